@@ -1,0 +1,1 @@
+"""What each release offered and wrote, and the tests that hold later code to it."""
