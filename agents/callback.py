@@ -11,6 +11,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 import planners
 from planners.arguments import check_count, check_number
 from planners.policies.adapters import as_policy
+from planners.policies.wrappers import EnvLike
 from qenvs import InputError
 from qenvs.atomic import atomic_file
 
@@ -48,7 +49,7 @@ class GapCallback(BaseCallback):
 
     def __init__(
         self,
-        env: Any = None,
+        env: EnvLike | None = None,
         every: int = 100_000,
         *,
         optimum: float | planners.Solution | None = None,

@@ -7,7 +7,7 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
-from planners.policies.wrappers import model_of
+from planners.policies.wrappers import EnvLike, model_of
 
 _QUEUE_UNIT = 10.0  # jobs; not the capacity, so that an agent carries over to another
 
@@ -53,7 +53,7 @@ class ScaledObservation(BaseFeaturesExtractor):
         return torch.cat([(numbers + 1).log() - 1, numbers / self.units - 0.5, flags - 0.5]).T
 
 
-def scaling_kwargs(env: Any) -> dict[str, Any]:
+def scaling_kwargs(env: EnvLike) -> dict[str, Any]:
     """Return the `policy_kwargs` that put observation scaling inside an agent's network.
 
     Unlike `VecNormalize`, it needs no second file and never clips a long queue.

@@ -8,7 +8,6 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +16,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from agents.settings import CLASSES
 from agents.vec_env import QueueingVecEnv
+from planners.policies.wrappers import EnvLike
 from qenvs import InputError
 
 
@@ -44,7 +44,7 @@ def load(path: str | Path) -> BaseAlgorithm:
         ) from error
 
 
-def load_normalized_env(path: str | Path, env: Any) -> VecNormalize:
+def load_normalized_env(path: str | Path, env: EnvLike) -> VecNormalize:
     """Return an env inside saved `VecNormalize` statistics, frozen, for the planners.
 
     The file is a pickle, so load only what you would run as a script.

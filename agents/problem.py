@@ -5,7 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from planners.policies.wrappers import model_of
+from planners.policies.wrappers import EnvLike, model_of
 from qenvs import InputError, Model, make_model
 from qenvs.errors import shorten
 from qenvs.registry import EPISODE_STEPS, build_model
@@ -18,7 +18,7 @@ _REWARD_WRAPPERS = (
 )
 
 
-def problem_of(env: Any, env_kwargs: Mapping[str, Any] | None = None) -> tuple[Model, int]:
+def problem_of(env: EnvLike, env_kwargs: Mapping[str, Any] | None = None) -> tuple[Model, int]:
     """Return the model behind an id, a model or an env, and the steps until its truncation."""
     if not isinstance(env_kwargs, Mapping | None) or not all(
         isinstance(name, str) for name in env_kwargs or ()
@@ -37,7 +37,7 @@ def problem_of(env: Any, env_kwargs: Mapping[str, Any] | None = None) -> tuple[M
     return model, horizon
 
 
-def _refuse_reward_wrappers(env: Any) -> None:
+def _refuse_reward_wrappers(env: EnvLike) -> None:
     while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         if isinstance(env, _REWARD_WRAPPERS):
             raise InputError(

@@ -11,7 +11,7 @@ from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 from torch import nn
 
-from planners.arguments import check_count, check_number
+from planners.arguments import check_choice, check_count, check_number
 from qenvs.errors import InputError, shorten, unknown_name
 from qenvs.resources import configs_folder
 
@@ -86,8 +86,7 @@ def settings_for(
     algorithm: str, variance_reduction: bool, given: Any, horizon: int, steps: int
 ) -> Settings:
     """Return the settings for a run of `steps`."""
-    if not isinstance(algorithm, str) or algorithm not in CLASSES:
-        raise unknown_name("algorithm", algorithm, CLASSES)
+    check_choice("algorithm", algorithm, CLASSES)
     if not isinstance(given, Mapping | None):
         raise InputError(f"hyperparameters = {shorten(given)}: give a dict of names and values.")
     own = [field.name for field in fields(Settings) if field.name != "keywords"]
@@ -144,8 +143,8 @@ def _checked(name: str, value: Any) -> Any:
         return check_number(name, value, *_NUMBERS[name])
     if name in _FLAGS and not isinstance(value, bool):
         raise InputError(f"{name} = {shorten(value)}: give true or false.")
-    if name == "activation" and (not isinstance(value, str) or value not in ACTIVATIONS):
-        raise unknown_name(name, value, ACTIVATIONS)
+    if name == "activation":
+        check_choice(name, value, ACTIVATIONS)
     if name == "policy_kwargs" and not isinstance(value, Mapping):
         raise InputError(f"{name} = {shorten(value)}: give a dict of the policy's keywords.")
     return _checked_layers(value) if name == "net_arch" else value

@@ -18,7 +18,9 @@ from agents.problem import problem_of
 from agents.rewards import TrainingVecEnv
 from agents.settings import ACTIVATIONS, CLASSES, Settings, settings_for
 from planners.arguments import check_count
+from planners.policies.adapters import PolicyLike
 from planners.policies.policy import Policy
+from planners.policies.wrappers import EnvLike
 from planners.progress import progress_bar
 from qenvs import InputError, Model
 from qenvs.errors import shorten
@@ -28,14 +30,14 @@ _MOST_CLONING = 0.25  # of the steps
 
 
 def train(
-    env: Any,
+    env: EnvLike,
     algorithm: str = "maskable_ppo",
     steps: int = _STEPS,
     seed: int = 0,
     env_kwargs: Mapping[str, Any] | None = None,
     *,
     variance_reduction: bool = False,
-    clone: Any = None,
+    clone: str | PolicyLike | None = None,
     hyperparameters: Mapping[str, Any] | None = None,
     callback: Any = None,
     progress: bool | None = None,
@@ -81,10 +83,10 @@ def train(
 
 
 def check_training(
-    env: Any,
+    env: EnvLike,
     algorithm: str = "maskable_ppo",
     variance_reduction: bool = False,
-    clone: Any = None,
+    clone: str | PolicyLike | None = None,
     hyperparameters: Mapping[str, Any] | None = None,
 ) -> None:
     """Raise the `InputError` that `train` would raise for these arguments, without training."""
@@ -102,11 +104,11 @@ class _Plan:
 
 
 def _plan(
-    env: Any,
+    env: EnvLike,
     env_kwargs: Mapping[str, Any] | None,
     algorithm: str,
     variance_reduction: bool,
-    clone: Any,
+    clone: str | PolicyLike | None,
     hyperparameters: Mapping[str, Any] | None,
     steps: int,
 ) -> _Plan:

@@ -16,12 +16,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 import planners
+from planners.approximation.features import QUADRATIC, Features
+from planners.approximation.fitting import Evidence, Transitions
+from planners.approximation.potential import Potential
 from qenvs import Model
 from qenvs.description import Floats, State
 
-_MOST_CROSSED = 24  # with more inputs than this, the quadratic has no cross terms
+_MOST_FEATURES = 300  # with more than this, the quadratic has no cross terms
 _FIT_EVERY = 4096  # steps
 _FIT_ON = 256  # of those
 _FORGETTING = 0.97  # per fit
@@ -32,51 +36,6 @@ _FADING = 0.85
 _MOST_NUMBERS = 2**21  # in one batch of successors
 
 
-class Quadratic:
-    """A quadratic function of a state's counts and of indicators for its labels."""
-
-    def __init__(self, model: Model) -> None:
-        observed = model.dynamics.components[: model.dynamics.observed]
-        numbers = [index for index, each in enumerate(observed) if each.role != "label"]
-        flags = [
-            (index, level)
-            for index, each in enumerate(observed)
-            if each.role == "label"
-            for level in range(1, (each.high or 0) + 1)
-        ]
-        self._columns = np.array(numbers + [index for index, _ in flags], dtype=np.int64)
-        self._levels = np.array([level for _, level in flags])[:, None]
-        size = len(self._columns) + 1
-        first, second = np.triu_indices(size)
-        self._crossed = size <= _MOST_CROSSED
-        kept = self._crossed | (first == second) | (second == size - 1)
-        self._terms = first[kept], second[kept]
-        self.n_terms = int(kept.sum())
-        self._matrix = np.zeros((size, size))
-
-    def __call__(self, states: State) -> Floats:
-        inputs = self._inputs(states)
-        if self._crossed:
-            return np.einsum("ij,ij->j", self._matrix @ inputs, inputs)
-        return self._matrix.diagonal() @ inputs**2 + self._matrix[:-1, -1] @ inputs[:-1]
-
-    def terms(self, states: State) -> Floats:
-        """Return one row per term and one column per state. The last term is the constant."""
-        inputs = self._inputs(states)
-        return inputs[self._terms[0]] * inputs[self._terms[1]]
-
-    def set_weights(self, weights: Floats) -> None:
-        """Give each term its coefficient."""
-        self._matrix[self._terms] = weights
-
-    def _inputs(self, states: State) -> Floats:
-        inputs = np.ones((len(self._columns) + 1, len(states)))
-        inputs[:-1] = states.T[self._columns]
-        flags = inputs[len(self._columns) - len(self._levels) : -1]
-        flags[:] = flags == self._levels
-        return inputs
-
-
 class ExpectedReward:
     """Gives the variance-reduced reward of states and actions, and refits V as it sees them.
 
@@ -84,12 +43,11 @@ class ExpectedReward:
     """
 
     def __init__(self, model: Model, gamma: float = 0.0) -> None:
-        self._discount = float(np.clip(gamma, *_DISCOUNTS))
         self.dynamics = model.dynamics
-        self.quadratic = Quadratic(model)
+        features = Features(model, QUADRATIC, _MOST_FEATURES)
+        self.fitted = Potential(features, np.zeros(len(features)))
         self.closed_form: Callable[[State], Floats] | None = planners.approximate_values(model)
-        self._moments = np.zeros((self.quadratic.n_terms, self.quadratic.n_terms + 1))
-        self._squares = np.zeros(self.quadratic.n_terms)
+        self._evidence = Evidence.empty(features, float(np.clip(gamma, *_DISCOUNTS)))
         self._extra_ridge = _FIRST_RIDGE
         self._seen: list[tuple[State, Any]] = []
 
@@ -111,8 +69,8 @@ class ExpectedReward:
             halves = zip(np.array_split(states, 2), np.array_split(actions, 2), strict=True)
             return np.concatenate([self.rewards(*half) for half in halves])
         costs, owners, chances, successors = self._step(states, actions)
-        following = np.bincount(owners, chances * self.quadratic(successors))
-        return self.quadratic(states) - following - costs
+        changes = self.fitted(successors, states.take(owners, axis=0))
+        return -(costs + np.bincount(owners, chances * changes))
 
     def _step(self, states: State, actions: Any) -> tuple[Floats, State, Floats, State]:
         """Return expected costs under the closed form, and the possible successors in a list."""
@@ -147,15 +105,10 @@ class ExpectedReward:
 
     def _fit(self, states: State, actions: Any) -> None:
         costs, owners, chances, successors = self._step(states, actions)
-        terms = self.quadratic.terms(states)
-        starts = np.searchsorted(owners, np.arange(len(states)))
-        following = np.add.reduceat(self.quadratic.terms(successors) * chances, starts, axis=1)
-        changes = terms - self._discount * following
-        self._moments = _FORGETTING * self._moments + terms @ np.vstack([changes, costs]).T
-        self._squares = _FORGETTING * self._squares + np.einsum("ij,ij->i", terms, terms)
+        flows = sparse.csr_array((chances, (owners, len(states) + np.arange(len(owners)))))
+        expected = Transitions(np.vstack([states, successors]), flows, np.ones(len(states)), costs)
+        self._evidence = self._evidence.faded(_FORGETTING).plus(expected)
         # The ridge holds terms that the visited states do not tell apart at 0.
-        ridge = (_RIDGE + self._extra_ridge) * (self._squares + self._squares[-1])
+        squares = self._evidence.squares[:-1] + self._evidence.squares[-1]
+        self.fitted = self._evidence.fit(np.diag((_RIDGE + self._extra_ridge) * squares))
         self._extra_ridge *= _FADING
-        ridge[-1] = 0.0
-        weights = np.linalg.solve(self._moments[:, :-1] + np.diag(ridge), self._moments[:, -1])
-        self.quadratic.set_weights(weights)

@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from agents.problem import problem_of
+from planners.policies.wrappers import EnvLike
 from qenvs import InputError, QueueingVectorEnv
 from qenvs.description import Floats
 from qenvs.errors import shorten
@@ -35,7 +36,7 @@ class QueueingVecEnv(VecEnv):
 
     def __init__(
         self,
-        env: Any,
+        env: EnvLike,
         n_envs: int = 256,
         seed: int | None = None,
         env_kwargs: Mapping[str, Any] | None = None,

@@ -11,6 +11,10 @@ class TooLargeError(InputError):
     """The model has too many states to be handled exactly."""
 
 
+class NotApplicableError(InputError):
+    """A baseline or a closed form does not exist for this model. The message says why."""
+
+
 class ConvergenceError(RuntimeError):
     """A solver could not certify its answer, so it gives none."""
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from qenvs import kernels
+from qenvs.compiled import kernels
+from qenvs.compiled.dynamics import Branches, Dynamics
 from qenvs.description import State
-from qenvs.dynamics import Branches, Dynamics
 from qenvs.errors import InputError, shorten
 from qenvs.model import Model
 

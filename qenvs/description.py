@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 State = NDArray[np.int64]
 Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
 Parameters = Any  # a named tuple whose fields differ from model to model
 Performance = dict[str, dict[str, float]]
 

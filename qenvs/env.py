@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from qenvs import kernels
+from qenvs.compiled import kernels
 from qenvs.model import Model
 from qenvs.registry import build_model
 from qenvs.rendering import RENDER_MODES, check_render_mode, render

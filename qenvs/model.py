@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from qenvs.compiled.dynamics import FUNCTIONS, Dynamics
 from qenvs.description import (
     Averages,
     Description,
@@ -17,7 +18,6 @@ from qenvs.description import (
     Station,
     Tag,
 )
-from qenvs.dynamics import FUNCTIONS, Dynamics
 from qenvs.errors import InputError, unknown_name
 from qenvs.keywords import PositiveRate, explain, plain
 from qenvs.modulation import Modulation

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from qenvs.compiled.kernels import PERIOD_CHANGE
 from qenvs.description import Clock, Event, Floats
 from qenvs.errors import InputError, shorten
-from qenvs.kernels import PERIOD_CHANGE
 from qenvs.keywords import (
     Each,
     ListOf,

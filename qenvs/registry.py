@@ -5,11 +5,14 @@ from typing import Any
 
 import gymnasium as gym
 
+from qenvs import families
 from qenvs.errors import InputError, shorten, unknown_name
 from qenvs.model import Model
 
 EPISODE_STEPS = 10_000
 _ENTRY_POINT = "qenvs.env:QueueingEnv"
+_LISTED_FIRST = """parallel_routing polling call_center_loss call_center_queue service_rate_control
+buffer_sizing network_scheduling"""  # other families follow by name
 
 
 def register(env_id: str, model: type[Model] | str, max_episode_steps: int = EPISODE_STEPS) -> None:
@@ -27,6 +30,14 @@ def register(env_id: str, model: type[Model] | str, max_episode_steps: int = EPI
         max_episode_steps=max_episode_steps,
         kwargs={"model": model},
     )
+
+
+def register_families() -> None:
+    """Give each file in `qenvs/families` its id, without loading it."""
+    files = [each.name for each in pkgutil.iter_modules(families.__path__) if not each.ispkg]
+    for file in dict.fromkeys([*_LISTED_FIRST.split(), *files]):
+        name = file.title().replace("_", "")
+        register(f"qenvs/{name}-v0", f"qenvs.families.{file}:{name}")
 
 
 def env_ids() -> list[str]:

@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from qenvs.batch import new_batch, step_batch
+from qenvs.compiled.batch import new_batch, step_batch
 from qenvs.description import State
 from qenvs.errors import InputError, shorten, unknown_name
 from qenvs.model import Model

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planners.errors import OVERFLOW_WARNING
+from planners.estimates import mean_of
 from qstudy.messages import counted, percent
 from qstudy.results import ProblemResults, Run, Score
 
@@ -84,14 +85,10 @@ def yardstick(problem: ProblemResults) -> Run | None:
 
 def paired_difference(run: Run, other: Run | None) -> Spread | None:
     """Return one simulated cost minus another, with the 95% interval of their paired batches."""
-    from scipy.special import stdtrit
-
     if other is None or other is run or not run.score or not other.score or run.score.unstable:
         return None
-    batches = np.subtract(run.score.batch_costs, other.score.batch_costs)
-    margin = stdtrit(len(batches) - 1, 0.975) * batches.std(ddof=1) / math.sqrt(len(batches))
-    mean = float(batches.mean())
-    return Spread(mean, (mean - float(margin), mean + float(margin)))
+    found = mean_of(np.subtract(run.score.batch_costs, other.score.batch_costs))
+    return Spread(found.value, found.interval)
 
 
 def gap_bound(problem: ProblemResults, cost: float) -> float | None:

@@ -8,12 +8,12 @@ from scipy.optimize import minimize_scalar
 
 import planners
 import qenvs
-from planners.rules import rate_control
-from planners.rules.catalogue import baseline_names, static_priority
-from planners.rules.overflow import overflow_scheme
-from planners.rules.routing import optimal_split
+from planners.families import service_rate_control
+from planners.families.call_center_loss.overflow import overflow_scheme
+from planners.families.catalogue import baseline_names, static_priority
+from planners.families.parallel_routing import optimal_split
 from planners.value_functions import erlang_b, multi_server_queue
-from qenvs.families.agent_groups import chained_groups, group
+from qenvs.families.parts.agent_groups import chained_groups, group
 
 pytestmark = pytest.mark.filterwarnings("ignore::planners.TruncationWarning")
 
@@ -322,7 +322,7 @@ def test_best_constant_without_limits_is_stable_where_it_can_be():
 def test_the_local_search_finds_a_small_closed_networks_best_rates(monkeypatch):
     model = qenvs.ServiceRateControl(rate_levels=[0.5, 1, 2], holding_costs=[1, 2, 3])
     best = cost(model, "best_constant")
-    monkeypatch.setattr(rate_control, "_FULL_SEARCH", 0)
+    monkeypatch.setattr(service_rate_control, "_FULL_SEARCH", 0)
     assert cost(model, "best_constant") == pytest.approx(best)
 
 

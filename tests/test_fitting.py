@@ -4,16 +4,15 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
+from hypothesis import example, given, settings, strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from qenvs.errors import InputError
 from qenvs.fitting import fit_coxian, fit_moments
-from qenvs.fitting.grid import sample_grid
-from qenvs.fitting.likelihood import expectations
 from qenvs.service_times import Coxian
+from qenvs.times.grid import sample_grid
+from qenvs.times.likelihood import expectations
 
 LOGNORMAL = stats.lognorm(1, scale=math.exp(0.5))
 

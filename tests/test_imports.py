@@ -20,4 +20,4 @@ def test_planning_loads_neither_torch_nor_matplotlib():
 def test_every_public_name_loads(name):
     package = importlib.import_module(name)
     assert [each for each in package.__all__ if not hasattr(package, each)] == []
-    assert set(package._ON_DEMAND) <= set(package.__all__)
+    assert set(package.__all__) <= set(dir(package))

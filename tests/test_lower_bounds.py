@@ -3,9 +3,9 @@ import pytest
 
 import planners
 import qenvs
-from planners.lower_bounds import pooling, programs
+from planners.families import network_scheduling, parallel_routing
 from planners.value_functions import erlang_b, multi_server_queue, priority_queue
-from qenvs.families.agent_groups import group
+from qenvs.families.parts.agent_groups import group
 
 pytestmark = pytest.mark.filterwarnings("ignore::planners.TruncationWarning")
 
@@ -153,14 +153,14 @@ def test_second_moments_give_the_mean_of_a_queue_with_feedback():
     model = qenvs.NetworkScheduling(
         arrival_rates=[0.3], service_rates=[[1]], routing=[[0.5]], capacity=None
     )
-    assert programs.second_moments(model) == pytest.approx(0.6 / 0.4)
-    assert programs.network(model) == pytest.approx(0.6)
+    assert network_scheduling.second_moments(model) == pytest.approx(0.6 / 0.4)
+    assert network_scheduling.flow_bound(model) == pytest.approx(0.6)
 
 
 def test_the_flow_programme_of_routing_fills_the_fastest_servers_first():
     model = qenvs.ParallelRouting(instance="hundred-queues")
-    assert programs.routing(model) == pytest.approx(50 + 35)
-    assert pooling.routing(model) > 85
+    assert parallel_routing.flow_bound(model) == pytest.approx(50 + 35)
+    assert parallel_routing.pooled_servers(model) > 85
 
 
 class FreeHolding(qenvs.Polling):

@@ -8,11 +8,12 @@ import pytest
 
 import planners
 import qenvs
-from planners.gradients.critic import Critic
-from planners.gradients.features import Features, distinct
-from planners.gradients.path import Path
-from planners.gradients.pricing import Potential, priced_policy
-from planners.gradients.rounds import Rounds
+from planners.approximation.features import QUADRATIC, RICH, Features, distinct
+from planners.approximation.potential import Potential
+from planners.learning.pricing import priced_policy
+from planners.learning.rounds import Rounds
+from planners.simulation.critic import Critic
+from planners.simulation.recording import Path
 from qenvs import Clock, Component, Description, Event, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::planners.TruncationWarning")
@@ -126,30 +127,34 @@ def test_a_model_that_cannot_be_listed_is_learned():
         ("BufferSizing", "twenty-stations"),
     ],
 )
-def test_compiled_potential_equals_its_weighted_features(family, instance):
+@pytest.mark.parametrize("details", [RICH, QUADRATIC], ids=["rich", "quadratic"])
+def test_compiled_potential_equals_its_weighted_features(family, instance, details):
     model, generator = make(family, instance=instance), np.random.default_rng(0)
-    features = Features(model)
-    states = generator.integers(np.minimum(model.dynamics.highs, 60) + 1, size=(50, features.count))
+    features = Features(model, details)
+    states = generator.integers(
+        np.minimum(model.dynamics.highs, 60) + 1, size=(50, features.n_components)
+    )
     states[0] = 0
     keys, rows, _ = distinct(states[1:20])
     weights, corrections = generator.normal(size=len(features)), generator.normal(size=len(keys))
     expected = features.matrix(states) @ weights
     expected[1 + rows] += corrections
-    found = Potential(features, weights, keys, corrections)(states)
-    np.testing.assert_allclose(found, expected - expected[0], atol=1e-7)
+    potential = Potential(features, weights, keys, corrections)
+    np.testing.assert_allclose(potential(states), expected - expected[0], atol=1e-7)
+    np.testing.assert_allclose(potential(states[1:], states[:-1]), np.diff(expected), atol=1e-7)
 
 
 def test_critic_finds_the_potentials_of_a_single_queue():
     model = make("Polling", arrival_rates=0.5, service_rates=2.0, capacity=None)
     features, jobs, fits = Features(model), np.arange(4), []
-    policy = priced_policy(model, Potential(features, np.zeros(len(features))), jobs[:2], False)
+    policy = priced_policy(model, Potential(features, np.zeros(len(features))), False)
     for seed in range(10):
         path = Path(model, seed)
         path.follow(policy)
         critic = Critic(path, features, on_posts=True, horizon=1e9)
         for stretch in critic.stretches(200_000):
             critic.add(stretch)
-        fits.append(Potential(features, critic.fit())(np.column_stack([jobs, 0 * jobs]))[1:])
+        fits.append(critic.fit()(np.column_stack([jobs, 0 * jobs]))[1:])
     errors = np.mean(fits, axis=0) - (jobs * (jobs + 1) / (2 * 1.5))[1:]
     assert (np.abs(errors) < 4.8 * np.std(fits, axis=0, ddof=1) / 10**0.5).all()  # t, 0.1%
 
@@ -161,25 +166,25 @@ def test_the_level_of_one_rounds_costs_does_not_move_the_potentials():
         critic = Critic(path, Features(model), on_posts=False, horizon=1e9)
         for name, extra in ("exhaustive", surcharge), ("priority", 0.0):
             path.follow(planners.baselines(model)[name])
-            critic.change_policy(0.7)
+            critic.evidence = critic.evidence.for_another_policy().faded(0.7)
             stretch = path.run(5000)
             critic.add(stretch._replace(costs=stretch.costs + extra))
-        fits.append(critic.fit())
+        fits.append(critic.fit().weights)
     assert np.abs(fits[0]).max() > 0.1
     np.testing.assert_allclose(fits[1], fits[0], atol=1e-6)
 
 
-def test_a_wall_fetches_the_server_and_a_runaway_round_is_taken_back():
+def test_a_barrier_fetches_the_server_and_a_runaway_round_is_taken_back():
     model = make("Polling")
     rounds = Rounds(model, 0, 40_000, count=2, memory=1.0)
     squares = Potential(rounds.features, rounds.features.squared_queues())
     assert rounds.run(planners.policy_gradient(model, 0, 100_000).policy)
-    evidence = rounds.critic.evidence()[1]
-    stays = rounds.policy(replace(squares, weights=0 * squares.weights), rounds.walls, 1.0)
+    evidence = rounds.critic.evidence.right
+    stays = rounds.policy(replace(squares, weights=0 * squares.weights), 1.0)
     assert not rounds.run(stays)
-    assert (rounds.critic.evidence()[1] == evidence).all()
-    walled = rounds.policy(squares, np.array([5, 5, 9]), cost_weight=5.0)
-    assert [walled([0, jobs, 0]) for jobs in (4, 20)] == [0, 1]
+    assert (rounds.critic.evidence.right == evidence).all()
+    guarded = rounds.policy(replace(squares, trusted=np.array([5, 5, 9])), cost_weight=5.0)
+    assert [guarded([0, jobs, 0]) for jobs in (4, 20)] == [0, 1]
 
 
 @pytest.mark.parametrize("learner", LEARNERS)

@@ -8,9 +8,9 @@ import scipy.stats
 
 import planners
 import qenvs
-from planners.rules import call_center_queue
-from planners.rules.catalogue import static_priority
-from planners.rules.routing import optimal_split
+from planners.families import call_center_queue
+from planners.families.catalogue import static_priority
+from planners.families.parallel_routing import optimal_split
 from qenvs.fitting import fit_coxian
 from qstudy.reproduce.non_preemptive import non_preemptive_cost
 

@@ -8,8 +8,8 @@ from planners.exact.tables import Tables
 from planners.markov import kernels
 from planners.markov.kernels import Indices, Rates
 from planners.markov.precision import rounding
+from qenvs.compiled.jit import jit
 from qenvs.description import Floats
-from qenvs.jit import jit
 
 
 class Options(NamedTuple):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from planners.exact.tables import Tables
+from planners.markov.potentials import Potentials, places_in
 from qenvs.description import Floats
 
 
@@ -53,11 +54,14 @@ class PolicyChain:
         posts[self._posts] = distribution
         return posts @ self.events / self.tables.rate, posts
 
-    def values(self, potentials: Floats, cost: float) -> tuple[Floats, Floats]:
-        """Turn the chain's potentials into the relative value of each decision and post."""
-        decisions = potentials
-        if self._posts is not None:
-            posts = np.zeros(len(self.tables.costs))
-            posts[self._posts] = potentials
-            decisions = self.lumps + self.choices @ posts
-        return decisions, (self.tables.costs - cost + self.events @ decisions) / self.tables.rate
+    def decision_values(self, potentials: Potentials, with_lumps: bool = True) -> Potentials:
+        """Turn the chain's potentials into the relative value of each decision state."""
+        if self._posts is None:
+            return potentials
+        places = places_in(self._posts, len(self.tables.costs))
+        return potentials.at(places).averaged(self.choices, self.lumps * with_lumps)
+
+    def post_values(self, potentials: Potentials, cost: float) -> Potentials:
+        """Likewise for every post-decision state, those that the policy never uses included."""
+        excess = (self.tables.costs - cost) / self.tables.rate
+        return self.decision_values(potentials).averaged(self.events, excess)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qenvs.description import Floats, Parameters, State
-from qenvs.kernels import (
+from planners.markov.kernels import Indices
+from qenvs.compiled.kernels import (
     NO_EVENT,
     ROUNDING,
     Layout,
@@ -24,8 +24,7 @@ from qenvs.kernels import (
     unpack,
     write_mask,
 )
-
-Indices = NDArray[np.uint32]
+from qenvs.description import Floats, Parameters, State
 
 BLOCK, BITS, RANK = range(3)  # the columns of a key set
 EMPTY = -1

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +13,8 @@ from planners.exact.chain import PolicyChain
 from planners.exact.tables import BATCH, Tables, batches, tables_of
 from planners.exact.tabulation import option_weights
 from planners.markov.long_run import long_run
-from planners.policies.adapters import as_policy
+from planners.policies.adapters import PolicyLike, as_policy
+from planners.policies.wrappers import EnvLike
 from qenvs import Averages, Model
 from qenvs.description import Floats, Performance, State
 
@@ -76,8 +76,8 @@ class Evaluation:
 
 
 def evaluate(
-    env: Any,
-    policy: Any,
+    env: EnvLike,
+    policy: PolicyLike,
     *,
     deterministic: bool = True,
     tolerance: float | None = None,

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from planners.exact.tables import tables_of
 from planners.policies.table import split_actions
-from planners.policies.wrappers import view_of
+from planners.policies.wrappers import EnvLike, view_of
 from qenvs.description import Floats, State
 
 
@@ -33,7 +33,7 @@ class SparseModel:
     start: int
 
 
-def to_sparse(env: Any, *, max_memory: float | None = None) -> SparseModel:
+def to_sparse(env: EnvLike, *, max_memory: float | None = None) -> SparseModel:
     """Export the model of an env. `max_memory` is as in `solve`."""
     model = view_of(env).model
     tables = tables_of(model, max_memory)

@@ -1,7 +1,6 @@
 """How far a policy is from optimal, and in which states it loses that."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,16 +9,21 @@ from planners.arguments import check_count
 from planners.errors import warn_of_overflow
 from planners.exact.evaluation import Evaluation, evaluate, evaluate_weights
 from planners.exact.solver import Solution, solve
-from planners.exact.tables import Tables, tables_of
+from planners.exact.tables import tables_of
 from planners.exact.tabulation import option_weights
-from planners.policies.adapters import as_policy
+from planners.policies.adapters import PolicyLike, as_policy
 from planners.policies.table import split_actions
+from planners.policies.wrappers import EnvLike
 from qenvs import InputError, Model
 from qenvs.description import Floats, State
 
 
 def gap(
-    env: Any, policy: Any, *, deterministic: bool = True, solution: Solution | None = None
+    env: EnvLike,
+    policy: PolicyLike,
+    *,
+    deterministic: bool = True,
+    solution: Solution | None = None,
 ) -> float:
     """Return a policy's exact gap, `(cost - optimum) / |optimum|`.
 
@@ -115,7 +119,11 @@ class Regret:
 
 
 def regret(
-    env: Any, policy: Any, *, deterministic: bool = True, solution: Solution | None = None
+    env: EnvLike,
+    policy: PolicyLike,
+    *,
+    deterministic: bool = True,
+    solution: Solution | None = None,
 ) -> Regret:
     """Split a policy's excess cost over the states where it arises. Arguments are as in `gap`."""
     model, policy = as_policy(env, policy, deterministic)
@@ -133,18 +141,11 @@ def regret(
         gap=solution.gap(evaluation.cost),
         contributions=contributions,
         losses=losses,
-        actions=_top_actions(model, tables, weights),
+        actions=split_actions(model, tables.top_actions(weights)),
         optimal_actions=split_actions(model, solution.policy.actions),
         evaluation=evaluation,
-        _worst_actions=_top_actions(model, tables, excess),
+        _worst_actions=split_actions(model, tables.top_actions(excess)),
     )
-
-
-def _top_actions(model: Model, tables: Tables, scores: Floats) -> State:
-    """Return each decision state's first option with the highest score."""
-    starts = tables.first_option[:-1]
-    tops = np.flatnonzero(scores == np.maximum.reduceat(scores, starts)[tables.owners()])
-    return split_actions(model, tables.option_actions[tops[np.searchsorted(tops, starts)]])
 
 
 def _optimum(model: Model, solution: Solution | None) -> Solution:

@@ -5,20 +5,19 @@ from typing import Any, Literal
 
 import numpy as np
 
-from planners.arguments import check_count, check_number, check_tolerance
+from planners.arguments import check_choice, check_count, check_number, check_tolerance
 from planners.errors import warn_of_overflow
 from planners.exact.bellman import Bellman
 from planners.exact.criteria import CRITERIA, Search
+from planners.exact.improvement import warm_start
 from planners.exact.iteration import METHODS, Iteration
-from planners.exact.potentials import warm_start
 from planners.exact.tables import tables_of
 from planners.exact.tabulation import option_weights
-from planners.policies.adapters import as_policy
+from planners.policies.adapters import PolicyLike, as_policy
 from planners.policies.table import TablePolicy
-from planners.policies.wrappers import model_of
+from planners.policies.wrappers import EnvLike, model_of
 from qenvs import InputError, Model
 from qenvs.description import Floats
-from qenvs.errors import unknown_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +63,13 @@ class Solution:
 
 
 def solve(
-    env: Any,
+    env: EnvLike,
     criterion: Literal["average", "customer", "discounted"] = "average",
     *,
     discount: float | None = None,
     method: Literal["policy_iteration", "value_iteration"] = "policy_iteration",
     tolerance: float | None = None,
-    start: Any = None,
+    start: PolicyLike | None = None,
     max_iterations: int | None = None,
     max_memory: float | None = None,
     progress: bool | None = None,
@@ -95,8 +94,7 @@ def solve(
     """
     model = model_of(env)
     criterion = _criterion(criterion, discount)
-    if method not in METHODS:
-        raise unknown_name("method", method, METHODS)
+    check_choice("method", method, METHODS)
     check_tolerance(tolerance)
     limit = METHODS[method][1] if max_iterations is None else max_iterations
     search = Search(method, tolerance, check_count("max_iterations", limit), progress)
@@ -121,8 +119,7 @@ def solve(
 
 
 def _criterion(criterion: str, discount: float | None) -> Any:
-    if criterion not in CRITERIA:
-        raise unknown_name("criterion", criterion, CRITERIA)
+    check_choice("criterion", criterion, CRITERIA)
     if discount is None and criterion != "discounted":
         return criterion
     check_number("discount", discount, 1e-6, 1 - 1e-12)

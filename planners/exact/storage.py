@@ -21,7 +21,7 @@ from planners.exact.iteration import Iteration
 from planners.exact.solver import Solution
 from planners.exact.tables import Tables, tables_of
 from planners.policies.table import TablePolicy, split_actions
-from planners.policies.wrappers import model_of
+from planners.policies.wrappers import EnvLike, model_of
 from qenvs import InputError, Model
 from qenvs.atomic import atomic_file
 from qenvs.errors import shorten
@@ -60,7 +60,7 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
         )
 
 
-def load_solution(path: str | os.PathLike[str], env: Any) -> Solution:
+def load_solution(path: str | os.PathLike[str], env: EnvLike) -> Solution:
     """Read a solution, and check that it is optimal for the model of `env`.
 
     Raises:

@@ -14,16 +14,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from planners.exact import enumeration as walk
-from planners.exact.enumeration import Indices
 from planners.exact.limits import memory_limit, memory_needed, refuse_over, refuse_unlisted
 from planners.markov.coarsening import Grid
+from planners.markov.kernels import Indices
+from planners.policies.table import encode
 from planners.progress import progress_bar
 from qenvs import InputError, Model
 from qenvs.checker import check_branches, check_states
+from qenvs.compiled.specialise import specialise
 from qenvs.description import Floats, State
-from qenvs.specialise import specialise
 
 BATCH = 2**16  # states per call, so that memory stays small and Ctrl-C is heard
 
@@ -93,11 +95,15 @@ class Tables:
         numbers = np.arange(len(self.decision_keys), dtype=np.int32)
         return np.repeat(numbers, np.diff(self.first_option))
 
+    def top_actions(self, scores: Floats) -> Indices:
+        """Return the joint action of each decision state's first option with the highest score."""
+        starts = self.first_option[:-1]
+        tops = np.flatnonzero(scores == np.maximum.reduceat(scores, starts)[self.owners()])
+        return self.option_actions[tops[np.searchsorted(tops, starts)]]
+
 
 def sparse_matrix(first: Indices, columns: Indices, entries: Floats, width: int) -> Any:
     """Return a CSR matrix on read-only views of these arrays, so that scipy cannot sort them."""
-    from scipy.sparse import csr_array
-
     views = entries.view(), columns.view(np.int32), first.view(np.int32)
     for view in views:
         view.flags.writeable = False
@@ -111,11 +117,6 @@ def decode(radices: State, keys: State) -> State:
         quotient = rest // radices[component]
         states[component], rest = rest - quotient * radices[component], quotient
     return np.ascontiguousarray(states.T)
-
-
-def encode(radices: State, states: State) -> State:
-    """Return the keys of states."""
-    return states @ np.append(np.cumprod(radices[:0:-1])[::-1], 1)
 
 
 def batches(count: int, size: int = BATCH) -> Iterator[slice]:

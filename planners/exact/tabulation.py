@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from planners.exact.enumeration import Indices
 from planners.exact.tables import BATCH, Tables, batches
+from planners.markov.kernels import Indices
 from planners.policies.adapters import Function, Predictor
 from planners.policies.policy import Policy
 from planners.policies.table import TablePolicy
 from planners.progress import progress_bar
 from qenvs import InputError, Model
+from qenvs.compiled.jit import jit
 from qenvs.description import Floats, State
-from qenvs.jit import jit
 
 _ASKED_TWICE = 512
 

@@ -8,7 +8,7 @@ from typing import Any
 from planners.arguments import check_count, check_number
 from planners.errors import ConvergenceError, TooLargeError, TruncationWarning
 from planners.exact.solver import solve
-from planners.policies.wrappers import view_of
+from planners.policies.wrappers import EnvLike, view_of
 from qenvs import InputError
 
 
@@ -35,7 +35,7 @@ class TruncationCheck:
 
 
 def check_truncation(
-    env: Any,
+    env: EnvLike,
     *,
     tolerance: float = 1e-4,
     growth: float = 1.3,

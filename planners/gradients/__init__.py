@@ -1,1 +1,1 @@
-"""Gradients of the average cost, and planners that learn from sample paths."""
+"""The derivative of a policy's average cost in a keyword: exact, or from one path."""

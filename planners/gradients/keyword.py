@@ -7,12 +7,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from planners.arguments import check_count
+from planners.arguments import check_choice, check_count
+from planners.estimates import Estimate, EstimateWarning
 from planners.gradients.directions import directions_of
 from planners.gradients.exact import exact_gradient
 from planners.gradients.windows import path_gradient
-from planners.perturbation.estimate import Estimate, EstimateWarning
-from planners.policies.adapters import as_policy
+from planners.policies.adapters import PolicyLike, as_policy
+from planners.policies.wrappers import EnvLike
 from qenvs import InputError
 from qenvs.errors import shorten, unknown_name
 
@@ -44,8 +45,8 @@ class Gradient(Estimate):
 
 
 def gradient(
-    env: Any,
-    policy: Any,
+    env: EnvLike,
+    policy: PolicyLike,
     keyword: str,
     method: Literal["exact", "potentials"] = "exact",
     steps: int = 10**6,
@@ -81,8 +82,7 @@ def gradient(
     Warns:
         EstimateWarning: If only some have one; the others are NaN. Also if the path is too short.
     """
-    if method not in _METHODS:
-        raise unknown_name("method", method, _METHODS)
+    check_choice("method", method, _METHODS)
     steps = check_count("steps", steps, _LEAST_STEPS)
     window = None if window is None else check_count("window", window, most=steps // 25)
     model, policy = as_policy(env, policy, deterministic)

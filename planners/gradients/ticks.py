@@ -18,8 +18,8 @@ import numpy as np
 from planners.gradients.directions import Direction
 from planners.policies.policy import Policy
 from qenvs import Model
+from qenvs.compiled.dynamics import Branches
 from qenvs.description import Floats, State
-from qenvs.dynamics import Branches
 
 
 class ObstacleError(Exception):
@@ -60,14 +60,9 @@ class Ticks:
         self.masks = model.dynamics.masks(decisions)
         self.posts, self.lumps = model.dynamics.decide(decisions, options)
         self.branches = model.dynamics.branches(self.posts)
-        self.values = self._look_up(self.branches)
+        self.values = potential(self.branches.successors)
         self.ahead = _weighted(self.branches.rates, self.values) / model.dynamics.rate
         self.costs = _costs(model, self.lumps, self.branches)
-
-    def _look_up(self, branches: Branches) -> Floats:
-        successors = branches.successors
-        values = self.potential(successors.reshape(-1, successors.shape[2]))
-        return values.reshape(successors.shape[:2])
 
     def slopes(self, direction: Direction) -> Slopes:
         """Return the derivatives in one direction, with the potentials held fixed."""
@@ -77,7 +72,7 @@ class Ticks:
             lumps = self._decide(model)
             branches = model.dynamics.branches(self.posts)
             is_same = np.array_equal(branches.successors, self.branches.successors)
-            values = self.values if is_same else self._look_up(branches)
+            values = self.values if is_same else self.potential(branches.successors)
             costs += coefficient * (_costs(model, lumps, branches) - self.costs)
             drifts += coefficient * _weighted(branches.rates, values - self.ahead[:, None])
             rates += coefficient * self._rate_changes(model, branches.rates)

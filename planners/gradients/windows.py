@@ -11,16 +11,16 @@ import warnings
 
 import numpy as np
 
+from planners.approximation.features import distinct
+from planners.approximation.potential import Potential
 from planners.errors import warn_of_overflow
-from planners.gradients.critic import Critic
+from planners.estimates import BatchMeans, Estimate, EstimateWarning
 from planners.gradients.directions import Direction
-from planners.gradients.features import Features, distinct
-from planners.gradients.path import Path, Stretch
-from planners.gradients.pricing import Potential
 from planners.gradients.ticks import ObstacleError, Ticks
-from planners.perturbation.estimate import BatchMeans, Estimate, EstimateWarning
 from planners.policies.policy import Policy
 from planners.progress import progress_bar
+from planners.simulation.critic import Critic, features_of
+from planners.simulation.recording import Path, Stretch
 from qenvs import Model
 from qenvs.description import Floats, State
 
@@ -62,14 +62,14 @@ def path_gradient(
 
 def _pilot(path: Path, ticks: int) -> tuple[Potential, int]:
     """Warm the path up. Return fitted potentials, and the lag by which it forgets its state."""
-    critic = Critic(path, Features(path.model), on_posts=False, horizon=ticks)
-    count = critic.features.count
+    critic = Critic(path, features_of(path.model), on_posts=False, horizon=ticks)
+    count = critic.features.n_components
     thinning = -(-4 * ticks * count // (critic.stride * _NUMBERS))
     series = []
     for stretch in critic.stretches(ticks):
         critic.add(stretch)
         series.append(stretch.posts[::thinning, :count].copy())
-    potential, states = Potential(critic.features, critic.fit()), np.concatenate(series)
+    potential, states = critic.fit(), np.concatenate(series)
     lag = max(map(_memory, [*states.T, potential(states)]))
     return potential, lag * thinning * critic.stride
 

@@ -1,1 +1,4 @@
-"""Linear algebra on continuous-time Markov chains, given as sparse matrices of rates."""
+"""Recurrent classes, stationary laws and Poisson's equation, for every planner. It knows no model.
+
+A chain is a sparse matrix of rates, whose diagonal is ignored. Start with `poisson`.
+"""

@@ -6,8 +6,8 @@ import numpy as np
 
 from planners.markov import kernels
 from planners.markov.kernels import Indices, Rates
+from qenvs.compiled.jit import jit
 from qenvs.description import Floats, State
-from qenvs.jit import jit
 
 _NONE = np.uint32(2**32 - 1)
 # As shares of a state's fastest rate: a slower transition does not tie it to its neighbour.

@@ -1,61 +1,100 @@
-"""The stationary distribution by elimination without subtraction.
+"""Stationary laws and potentials by elimination without subtraction.
 
 The method of Grassmann, Taksar and Heyman ("Regenerative analysis and steady state distributions
 for Markov chains") gets every probability to full relative accuracy. It is the only reliable way
 with a policy that is caught, very rarely but then very long, in some corner of the states.
 """
 
+import math
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from qenvs.description import Floats
-from qenvs.jit import jit
+from planners.markov.potentials import Potentials
+from qenvs.compiled.jit import jit
+from qenvs.description import Floats, Integers
 
 _MOST_BYTES = 3e9
 _WORK_PER_CALL = 5e8  # keeps Ctrl-C responsive
+_LAYER_BITS = 16  # the terms in one layer of the potentials differ by this power of 2 at most
+_LAYERS = 2200 // _LAYER_BITS  # enough for the whole range of floats
 
 
 def stationary_by_elimination(rates: Any, most_work: float) -> Floats | None:
     """Return an irreducible chain's distribution, or None if that takes over `most_work` steps."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
+    if (order := _banded_order(rates, most_work)) is None:
+        return None
+    arcs, logarithms = rates.tocoo(), np.zeros(len(order))
+    band = _eliminated(order[arcs.row], order[arcs.col], arcs.data, np.zeros(len(order)))
+    _substitute(band, logarithms)
+    if not logarithms.max() < np.inf:
+        return None
+    weights = np.exp(logarithms - logarithms.max())[order]
+    return weights / weights.sum()
 
+
+def potentials_by_elimination(
+    rates: Any, excess: Floats, root: int, most_work: float
+) -> Potentials | None:
+    """Return each state's expected `excess` cost until the chain reaches `root`.
+
+    The result is None if that takes over `most_work` steps, or lies beyond the range of floats.
+    """
+    if (order := _banded_order(rates, most_work)) is None:
+        return None
+    arcs, size = rates.tocoo(), len(order)
+    ends, goes_on = arcs.col == root, (arcs.col != root) & (arcs.row != root)
+    exits, excess = np.zeros(size), excess[np.argsort(order)]
+    np.add.at(exits, order[arcs.row[ends]], arcs.data[ends])
+    exits[order[root]], excess[order[root]] = 1.0, 0.0
+    band = _eliminated(order[arcs.row], order[arcs.col], arcs.data * goes_on, exits)
+    layers = np.zeros((_LAYERS, size))  # those that are never written take no memory
+    used = _accumulate(band, exits, excess, order[root], layers)
+    return Potentials.of(layers[:used].copy())[order] if used else None
+
+
+def _banded_order(rates: Any, most_work: float) -> Integers | None:
+    """Return new numbers for the states that keep neighbours close, if they are close enough."""
     size = rates.shape[0]
     if size**2 > most_work * 50 and size > most_work / 1000:
         return None
     arcs = rates.tocoo()
     orders = np.arange(size), np.argsort(reverse_cuthill_mckee(rates))
     widths = [int(np.abs(each[arcs.row] - each[arcs.col]).max(initial=0)) for each in orders]
-    width, place = min(widths), orders[int(np.argmin(widths))]
-    if size * width**2 > most_work or 16 * size * width > _MOST_BYTES:
-        return None
-    band = np.zeros((size, 2 * width + 1))
-    np.add.at(band, (place[arcs.row], place[arcs.col] - place[arcs.row] + width), arcs.data)
+    fits = size * min(widths) ** 2 <= most_work and 16 * size * min(widths) <= _MOST_BYTES
+    return orders[int(np.argmin(widths))] if fits else None
+
+
+def _eliminated(sources: Integers, targets: Integers, rates: Floats, exits: Floats) -> Floats:
+    """Return the rates as a band around the diagonal, after eliminating every state."""
+    width = int(np.abs(sources - targets).max(initial=0))
+    band = np.zeros((len(exits), 2 * width + 1))
+    np.add.at(band, (sources, targets - sources + width), rates)
     stride = max(int(_WORK_PER_CALL / (width + 1) ** 2), 1)
-    for last in range(size - 1, 0, -stride):
-        _eliminate(band, last, max(last - stride, 0))
-    logarithms = np.zeros(size)
-    _substitute(band, logarithms)
-    if not logarithms.max() < np.inf:
-        return None
-    weights = np.exp(logarithms - logarithms.max())[place]
-    return weights / weights.sum()
+    for last in range(len(exits) - 1, -1, -stride):
+        _eliminate(band, exits, last, max(last - stride, -1))
+    return band
 
 
 @jit
-def _eliminate(band: Floats, last: int, stop: int) -> None:
-    """Remove states from `last` down, leaving each one's rate of return on the diagonal."""
+def _eliminate(band: Floats, exits: Floats, last: int, stop: int) -> None:
+    """Remove states from `last` down, and pass their visitors on to where they go next.
+
+    `exits` are the rates of leaving the chain. A state's total rate is left on the diagonal.
+    """
     width = band.shape[1] // 2
     for state in range(last, stop, -1):
         reach = min(width, state)
         onward = band[state, width - reach : width]
-        total = 0.0
+        total = exits[state]
         for rate in onward:
             total += rate
         band[state, width] = total
         for distance in range(1, reach + 1):
             share = band[state - distance, width + distance] / total
             if share != 0.0:
+                exits[state - distance] += share * exits[state]
                 row = band[state - distance, width + distance - reach : width + distance]
                 for index in range(reach):
                     row[index] += share * onward[index]
@@ -75,3 +114,40 @@ def _substitute(band: Floats, logarithms: Floats) -> None:
             if rate > 0.0 and scale > -np.inf:
                 inflow += rate * np.exp(logarithms[state - distance] - scale)
         logarithms[state] = scale + np.log(inflow) - np.log(band[state, width])
+
+
+@jit
+def _accumulate(band: Floats, exits: Floats, excess: Floats, root: int, layers: Floats) -> int:
+    """Write each potential as that of the likeliest next state, plus a step in its own layer.
+
+    Return the number of layers in use, or 0 if a step is not finite.
+    """
+    width = band.shape[1] // 2
+    for state in range(len(band) - 1, 0, -1):
+        for distance in range(1, min(width, state) + 1):
+            share = band[state - distance, width + distance] / band[state, width]
+            excess[state - distance] += share * excess[state]
+    layer_by_size, used = np.full(_LAYERS, -1), 0
+    for state in range(len(band)):
+        first = max(state - width, 0)
+        onward, likeliest, fastest = band[state, width + first - state : width], root, exits[state]
+        for index, rate in enumerate(onward):
+            if rate > fastest:
+                likeliest, fastest = first + index, rate
+        total = excess[state]
+        for layer in layers[:used]:
+            base = layer[state] = layer[likeliest]
+            total -= exits[state] * base
+            for index, rate in enumerate(onward):
+                total += rate * (layer[first + index] - base)
+        step = total / band[state, width]
+        if not math.isfinite(step):
+            return 0
+        for _ in range(2):  # the second pass stores what rounding dropped in the first
+            size = math.frexp(step)[1] // _LAYER_BITS  # if negative, from the end
+            if layer_by_size[size] < 0:
+                layer_by_size[size], used = used, used + 1
+            before = layers[layer_by_size[size], state]
+            layers[layer_by_size[size], state] = before + step
+            step -= before + step - before
+    return used

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
+from qenvs.compiled.jit import jit
 from qenvs.description import Floats
-from qenvs.jit import jit
 
 Indices = NDArray[np.uint32]
 
@@ -41,8 +42,6 @@ def from_sparse(matrix: Any) -> Rates:
 
 def to_sparse(chain: Rates) -> Any:
     """Return the rates as a scipy CSR array."""
-    from scipy.sparse import csr_array
-
     used, size = slice(chain.first[-1]), len(chain.middle)
     indices = chain.targets[used].view(np.int32), chain.first.view(np.int32)
     matrix = csr_array((chain.rates[used], *indices), shape=(size, size), copy=True)

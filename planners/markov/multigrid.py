@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csgraph, diags_array, linalg
 
 from planners.markov import kernels
 from planners.markov.coarsening import Grid, coarsen
@@ -92,8 +93,6 @@ def build_direct(chain: Rates, shift: float) -> Level | None:
 
     It serves where merging blurs many recurrent classes into one another.
     """
-    from scipy.sparse import csgraph, diags_array, linalg
-
     level, rates = _single_level(chain, shift), kernels.to_sparse(chain)
     sizes = np.bincount(csgraph.connected_components(rates, connection="strong")[1])
     if sizes @ sizes.astype(float) > _DIRECT**2:

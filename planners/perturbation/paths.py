@@ -7,8 +7,14 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.perturbation import checks
-from planners.perturbation.estimate import Floats, Integers
+from planners.arguments import (
+    check_count,
+    check_counts,
+    check_number,
+    check_numbers,
+    require,
+)
+from qenvs.description import Floats, Integers
 from qenvs.errors import InputError, shorten
 
 CHUNK = 32_768
@@ -32,7 +38,7 @@ class SamplePath:
     times: Floats | None
 
     def __init__(self, states: ArrayLike, times: ArrayLike | None = None) -> None:
-        visited = checks.whole_numbers("states", states)
+        visited = check_counts("states", states)
         if visited.ndim not in (1, 2):
             raise InputError(f"states needs one entry or row per step; got shape {visited.shape}.")
         object.__setattr__(self, "states", visited)
@@ -72,11 +78,11 @@ class Steps:
 
 def rising_times(name: str, value: ArrayLike, size: int) -> Floats:
     """Return `size` clock readings that never go back."""
-    times = checks.numbers(name, value)
+    times = check_numbers(name, value)
     if times.shape != (size,):
         raise InputError(f"{name} needs one entry per row ({size}); got shape {times.shape}.")
     rising = np.diff(times, prepend=times[:1]) >= 0
-    checks.require(name, times, rising, "no earlier than the one before (a time, not a duration)")
+    require(name, times, rising, "no earlier than the one before (a time, not a duration)")
     return times
 
 
@@ -165,9 +171,9 @@ def with_windows(
     """
     held: Steps | None = None
     for steps in stretches:
-        length = checks.number("window", window, above=0)
+        length = check_number("window", window, above=0)
         if not steps.timed:
-            checks.count("window (in steps of a chain)", window)
+            check_count("window (in steps of a chain)", window)
         states, times = steps.states, steps.times
         if held is not None:
             states = np.concatenate([held.states[:-1], states])

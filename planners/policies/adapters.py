@@ -1,8 +1,9 @@
 """Turn whatever a user calls a policy into a `Policy`."""
 
 import inspect
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from planners.policies import networks
 from planners.policies.policy import Policy, choice_slices, one_hot
-from planners.policies.wrappers import View, view_of
+from planners.policies.wrappers import EnvLike, View, view_of
 from qenvs import InputError, Model
 from qenvs.description import Floats, State
 from qenvs.errors import shorten
@@ -18,7 +19,17 @@ from qenvs.errors import shorten
 _NETWORK_BATCH = 4096  # rows whose activations still fit the processor's cache
 
 
-def as_policy(env: Any, policy: Any, deterministic: bool = True) -> tuple[Model, Policy]:
+class _Agent(Protocol):
+    """A trained Stable-Baselines3 model, or anything that answers as one does."""
+
+    def predict(self, observation: Any, /) -> tuple[Any, Any]: ...
+
+
+PolicyLike: TypeAlias = Policy | _Agent | Callable[[Any], Any]
+"""A planner's policy, a trained model, or a function of one observation."""
+
+
+def as_policy(env: EnvLike, policy: PolicyLike, deterministic: bool = True) -> tuple[Model, Policy]:
     """Return the env's model, and `policy` as a function of the model's own observations."""
     view = view_of(env)
     if isinstance(policy, Policy):

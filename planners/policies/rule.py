@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from planners.policies.policy import Policy
 from qenvs import Model
+from qenvs.compiled.kernels import Layout, allowed, unpack
+from qenvs.compiled.specialise import Bindings, pack
 from qenvs.description import Floats, Parameters, State
-from qenvs.kernels import Layout, allowed, unpack
-from qenvs.specialise import Bindings, pack
 
 _TIE = 1e-9  # prices this close, relatively, count as equal
 

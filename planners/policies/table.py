@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.exact.enumeration import Indices
-from planners.exact.tables import encode
+from planners.markov.kernels import Indices
 from planners.policies.policy import Policy, one_hot
 from qenvs import InputError, Model
 from qenvs.description import Floats, State
@@ -26,9 +25,8 @@ class TablePolicy(Policy):
     def probabilities(self, observations: ArrayLike) -> Floats:
         dynamics = self.model.dynamics
         states = dynamics.states(observations)
-        keys = encode(dynamics.highs + 1, states)
-        rows = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        for row in np.flatnonzero(self.keys[rows] != keys)[:1]:
+        rows = find(self.keys, encode(dynamics.highs + 1, states))
+        for row in np.flatnonzero(rows < 0)[:1]:
             raise InputError(
                 f"The policy has no action for ({dynamics.state_in_words(states[row])}), which its "
                 "model never reaches. Use it on an env with the keywords that it was planned for."
@@ -40,3 +38,14 @@ def split_actions(model: Model, joint: Indices) -> State:
     """Return joint actions with one column per choice."""
     counts = tuple(map(len, model.dynamics.actions))
     return np.column_stack(np.unravel_index(joint, counts))
+
+
+def encode(radices: State, states: State) -> State:
+    """Return each state's key: its number in mixed radix, the first component leading."""
+    return states @ np.append(np.cumprod(radices[:0:-1])[::-1], 1)
+
+
+def find(listed: State, keys: State) -> State:
+    """Return the place of each key in a sorted list, or -1."""
+    rows = np.minimum(np.searchsorted(listed, keys), len(listed) - 1)
+    return np.where(listed[rows] == keys, rows, -1)

@@ -7,7 +7,7 @@ import copy
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -22,6 +22,16 @@ _HARMLESS = frozenset(
     "PassiveEnvChecker RecordEpisodeStatistics RecordVideo RenderCollection TimeLimit "
     "TransformReward VecCheckNan VecMonitor VecVideoRecorder VectorizeTransformReward".split()
 )
+
+
+class _VecEnv(Protocol):
+    """A Stable-Baselines3 vector env."""
+
+    def get_attr(self, attr_name: str) -> list[Any]: ...
+
+
+EnvLike: TypeAlias = str | Model | gym.Env[Any, Any] | gym.vector.VectorEnv | _VecEnv
+"""An env id, a model, an env, or a vector env of Gymnasium or Stable-Baselines3."""
 
 
 @dataclass
@@ -77,7 +87,7 @@ class View:
         return results
 
 
-def model_of(env: Any) -> Model:
+def model_of(env: EnvLike) -> Model:
     """Return the model for a planner whose policy will read the model's own observations."""
     view = view_of(env)
     if view.normalizers or view.of_type(gym.ObservationWrapper) or view.of_type(gym.ActionWrapper):

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from planners.errors import TooLargeError
-from planners.exact.tables import encode, tables_of
+from planners.exact.tables import tables_of
 from planners.policies.policy import Policy, draw
+from planners.policies.table import encode
 from planners.simulation.paths import BYTES_PER_STATE, Chooser, Paths, Totals, probability_table
 from qenvs import Model
+from qenvs.compiled.jit import jit
 from qenvs.description import Floats, State
-from qenvs.jit import jit
 
 _LEAST_STEPS = 2**22  # a shorter run would not repay listing the states
 _STEPS_PER_MOVE = 8

@@ -12,9 +12,9 @@ from planners.policies.policy import Policy
 from planners.policies.rule import Rule, rule_probabilities
 from planners.policies.table import TablePolicy
 from qenvs import Model
+from qenvs.compiled.kernels import Layout, copy_into, decide, run_clock, unpack
+from qenvs.compiled.specialise import Bindings
 from qenvs.description import Floats, Parameters, State
-from qenvs.kernels import Layout, copy_into, decide, run_clock, unpack
-from qenvs.specialise import Bindings
 
 BYTES_PER_STATE = 500  # roughly, in the exact tables
 

@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from planners.arguments import check_count
+from planners.arguments import check_count, check_seed
 from planners.errors import SimulationWarning, warn_of_overflow
-from planners.policies.adapters import Predictor, as_policy
+from planners.estimates import mean_of
+from planners.policies.adapters import PolicyLike, Predictor, as_policy
+from planners.policies.wrappers import EnvLike
 from planners.progress import progress_bar
 from planners.simulation.moves import ListedPaths, moves_for
 from planners.simulation.paths import Paths, Totals, chooser_for
@@ -73,12 +75,13 @@ class Simulation:
         """
         if (self.steps, self.replications) != (other.steps, other.replications):
             raise InputError("To be paired, two simulations need equal steps and replications.")
-        return _mean_of(self.batch_costs - other.batch_costs)
+        found = mean_of(self.batch_costs - other.batch_costs)
+        return Difference(found.value, found.stderr, found.interval)
 
 
 def simulate(
-    env: Any,
-    policy: Any,
+    env: EnvLike,
+    policy: PolicyLike,
     steps: int = 10**6,
     seed: int | None = None,
     *,
@@ -104,7 +107,7 @@ def simulate(
     """
     model, policy = as_policy(env, policy, deterministic)
     steps = check_count("steps", steps, _BATCHES)
-    seeds = np.random.SeedSequence(None if seed is None else check_count("seed", seed, 0, 2**128))
+    seeds = np.random.SeedSequence(None if seed is None else check_seed(seed))
     chooser = chooser_for(model, policy, steps, progress)
     if replications is None:
         is_asked = chooser.data is None and isinstance(policy, Predictor)
@@ -162,7 +165,7 @@ def _summarise(model: Model, totals: Totals, batch: int) -> Simulation:
     # Many short paths give one mean each; longer batches are the more independent.
     per_path = max(_BATCHES >> int(math.log2(paths)), 1)
     batch_costs = totals.costs.reshape(paths * per_path, -1).mean(axis=1) / batch
-    estimate = _mean_of(batch_costs)
+    estimate = mean_of(batch_costs)
     mean, occupied, events = (each.sum(axis=(0, 1), dtype=float) / steps for each in totals[2:])
     dynamics = model.dynamics
     return Simulation(
@@ -177,14 +180,6 @@ def _summarise(model: Model, totals: Totals, batch: int) -> Simulation:
         averages=Averages(mean, occupied, events[:-1] * dynamics.rate, dynamics.events),
         model=model,
     )
-
-
-def _mean_of(samples: Floats) -> Difference:
-    from scipy.special import stdtrit
-
-    mean, stderr = float(samples.mean()), float(samples.std(ddof=1) / math.sqrt(len(samples)))
-    margin = float(stdtrit(len(samples) - 1, 0.975)) * stderr
-    return Difference(mean, stderr, (mean - margin, mean + margin))
 
 
 def _keeps_growing(lengths: Floats) -> bool:

@@ -11,8 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.value_functions.arguments import Floats, counts, number, require_stable
-from qenvs.service_times import Coxian, to_coxian
+from planners.arguments import (
+    check_counts,
+    check_number,
+    require_stable,
+)
+from qenvs.description import Floats
+from qenvs.times.coxian import Coxian, to_coxian
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +41,19 @@ class CoxianQueue:
 
     def value(self, jobs: ArrayLike, phase: ArrayLike = 0) -> Floats:
         """Return the relative value of each state."""
-        jobs, phase = counts("jobs", jobs), counts("phase", phase, len(self.intercepts) - 1)
+        jobs, phase = (
+            check_counts("jobs", jobs),
+            check_counts("phase", phase, 0, len(self.intercepts) - 1),
+        )
         waiting = (jobs - 1) * (self.intercepts[phase] + self.slope * jobs / 2)
         return np.where(jobs > 0, self.single_job_values[phase] + waiting, 0.0)[()]
 
     def increment(self, jobs: ArrayLike, phase: ArrayLike = 0) -> Floats:
         """Return what an arrival in each state adds to the value."""
-        jobs, phase = counts("jobs", jobs), counts("phase", phase, len(self.intercepts) - 1)
+        jobs, phase = (
+            check_counts("jobs", jobs),
+            check_counts("phase", phase, 0, len(self.intercepts) - 1),
+        )
         return self.intercepts[phase * (jobs > 0)] + self.slope * jobs
 
 
@@ -56,7 +67,7 @@ def coxian_queue(arrival_rate: float, service_time: Coxian | Mapping[str, Any]) 
     Raises:
         InputError: If the load is 1 or more.
     """
-    arrival_rate = number("arrival_rate", arrival_rate, "non-negative")
+    arrival_rate = check_number("arrival_rate", arrival_rate, 0)
     first, second = to_coxian(service_time, "service_time").residual_moments()
     load = arrival_rate * first[0]
     require_stable(load)

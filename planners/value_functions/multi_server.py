@@ -9,8 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.value_functions.arguments import Floats, Sign, counts, number, require_stable
+from planners.arguments import (
+    check_counts,
+    check_number,
+    require_stable,
+)
 from planners.value_functions.birth_death import FiniteQueue
+from qenvs.description import Floats
 from qenvs.errors import InputError
 
 MAX_SERVERS = 1_000_000
@@ -31,7 +36,7 @@ class Increments:
 
     def increment(self, jobs: ArrayLike) -> Floats:
         """Return the increment for each number of jobs present."""
-        jobs = counts("jobs", jobs)
+        jobs = check_counts("jobs", jobs)
         tabled = np.minimum(jobs, len(self.table) - 1)
         return self.table[tabled] + self.slope * (jobs - tabled)
 
@@ -48,7 +53,7 @@ class MultiServerQueue(Increments):
 
     def value(self, jobs: ArrayLike) -> Floats:
         """Return the relative value for each number of jobs present."""
-        jobs = counts("jobs", jobs)
+        jobs = check_counts("jobs", jobs)
         tabled = np.minimum(jobs, len(self.table))
         waiting = jobs - tabled
         mean_increment = self.table[-1] + self.slope * (waiting + 1) / 2
@@ -108,7 +113,7 @@ def erlang_b(offered_load: float, servers: int) -> float:
         offered_load: The arrival rate over one server's rate.
         servers: The number of servers; may be 0.
     """
-    offered_load = number("offered_load", offered_load, "non-negative")
+    offered_load = check_number("offered_load", offered_load, 0)
     return _erlang_loss(offered_load, _servers(servers, least=0))[0]
 
 
@@ -119,7 +124,7 @@ def erlang_c(offered_load: float, servers: int) -> float:
         offered_load: The arrival rate over one server's rate; must be below `servers`.
         servers: The number of servers.
     """
-    offered_load = number("offered_load", offered_load, "non-negative")
+    offered_load = check_number("offered_load", offered_load, 0)
     servers = _servers(servers, least=1)
     require_stable(offered_load / servers)
     blocking, idle, _ = _erlang_loss(offered_load, servers)
@@ -140,11 +145,10 @@ def _erlang_loss(offered_load: float, servers: int) -> tuple[float, float, Float
 
 def _rates(arrival_rate: float, service_rate: float) -> tuple[float, float]:
     return (
-        number("arrival_rate", arrival_rate, "non-negative"),
-        number("service_rate", service_rate, "positive"),
+        check_number("arrival_rate", arrival_rate, 0),
+        check_number("service_rate", service_rate, above=0),
     )
 
 
 def _servers(servers: int, least: int) -> int:
-    sign: Sign = "positive" if least else "non-negative"
-    return int(counts("servers", number("servers", servers, sign), MAX_SERVERS))
+    return int(check_counts("servers", check_number("servers", servers), least, MAX_SERVERS))

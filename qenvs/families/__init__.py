@@ -1,1 +1,1 @@
-"""The built-in models, one per file, and the parts that they share."""
+"""The built-in models. The file `some_name.py` defines `SomeName`, which is `qenvs/SomeName-v0`."""

@@ -17,8 +17,8 @@ from qenvs.description import (
     label,
 )
 from qenvs.errors import InputError, shorten
-from qenvs.families import shared
-from qenvs.families.shared import FINISH
+from qenvs.families.parts import shared
+from qenvs.families.parts.shared import FINISH
 from qenvs.keywords import Cost, Each, ListOf, PositiveCount, PositiveRate, spread
 from qenvs.model import Model
 

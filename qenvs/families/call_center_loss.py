@@ -15,9 +15,9 @@ from qenvs.description import (
     Tag,
     label,
 )
-from qenvs.families import agent_groups
-from qenvs.families.agent_groups import Group, group
-from qenvs.families.shared import ARRIVE, FINISH
+from qenvs.families.parts import agent_groups
+from qenvs.families.parts.agent_groups import Group, group
+from qenvs.families.parts.shared import ARRIVE, FINISH
 from qenvs.keywords import Cost, Each, ListOf, Rate, spread
 from qenvs.model import OpenModel
 

@@ -18,9 +18,9 @@ from qenvs.description import (
     label,
 )
 from qenvs.errors import InputError, shorten
-from qenvs.families import agent_groups, shared
-from qenvs.families.agent_groups import Group, group
-from qenvs.families.shared import ABANDON, ARRIVE, FINISH, OVERFLOW, holding_cost, stream_rate
+from qenvs.families.parts import agent_groups, shared
+from qenvs.families.parts.agent_groups import Group, group
+from qenvs.families.parts.shared import ABANDON, ARRIVE, FINISH, OVERFLOW, holding_cost, stream_rate
 from qenvs.keywords import Cost, Each, ListOf, PositiveCount, Rate, limits, spread
 from qenvs.model import OpenModel
 

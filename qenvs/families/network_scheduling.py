@@ -19,10 +19,10 @@ from qenvs.description import (
     Tag,
 )
 from qenvs.errors import InputError
-from qenvs.families import shared
-from qenvs.families.network_instances import INSTANCES
-from qenvs.families.phases import ServiceTime, leave_queue, phase_note, phase_of, phase_parts
-from qenvs.families.shared import (
+from qenvs.families.parts import shared
+from qenvs.families.parts.network_instances import INSTANCES
+from qenvs.families.parts.phases import ServiceTime, leave_queue, phase_note, phase_of, phase_parts
+from qenvs.families.parts.shared import (
     ARRIVE,
     EXIT,
     FINISH,
@@ -45,7 +45,7 @@ from qenvs.keywords import (
     spread,
 )
 from qenvs.model import OpenModel
-from qenvs.service_times import Coxian, to_coxian
+from qenvs.times.coxian import Coxian, to_coxian
 
 
 class NetworkScheduling(OpenModel):

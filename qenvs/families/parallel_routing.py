@@ -1,9 +1,8 @@
 """Routing arrivals to parallel queues."""
 
+import math
 from functools import cached_property
 from typing import Any, ClassVar
-
-import numpy as np
 
 from qenvs.description import (
     Averages,
@@ -18,9 +17,9 @@ from qenvs.description import (
     label,
 )
 from qenvs.errors import InputError, shorten
-from qenvs.families import shared
-from qenvs.families.phases import ServiceTime, leave_queue, phase_note, phase_of, phase_parts
-from qenvs.families.shared import ARRIVE, FINISH, NEXT_PHASE, OVERFLOW, holding_cost
+from qenvs.families.parts import shared
+from qenvs.families.parts.phases import ServiceTime, leave_queue, phase_note, phase_of, phase_parts
+from qenvs.families.parts.shared import ARRIVE, FINISH, NEXT_PHASE, OVERFLOW, holding_cost
 from qenvs.keywords import (
     Cost,
     Each,
@@ -32,7 +31,7 @@ from qenvs.keywords import (
     spread,
 )
 from qenvs.model import OpenModel
-from qenvs.service_times import Coxian, to_coxian
+from qenvs.times.coxian import Coxian, to_coxian
 
 _SERVICE = ("service_rates", "service_times")
 
@@ -49,7 +48,7 @@ _ERLANG = _coxian([2, 2], [1])
 _FIVE_RATES = [2.0, 3, 2, 3, 4]
 _HYPO = _coxian(_FIVE_RATES, [1, 1, 1, 1])
 # The two-moment fit of a lognormal law with mean e and squared coefficient of variation e - 1.
-_LOGNORMAL = _coxian([2 / np.e, 1 / (np.e * (np.e - 1))], [0.5 / (np.e - 1)])
+_LOGNORMAL = _coxian([2 / math.e, 1 / (math.e * (math.e - 1))], [0.5 / (math.e - 1)])
 
 
 class ParallelRouting(OpenModel):

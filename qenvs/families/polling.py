@@ -14,8 +14,15 @@ from qenvs.description import (
     Tag,
     label,
 )
-from qenvs.families import shared
-from qenvs.families.shared import ARRIVE, END_SWITCH, FINISH, OVERFLOW, holding_cost, stream_rate
+from qenvs.families.parts import shared
+from qenvs.families.parts.shared import (
+    ARRIVE,
+    END_SWITCH,
+    FINISH,
+    OVERFLOW,
+    holding_cost,
+    stream_rate,
+)
 from qenvs.keywords import (
     Cost,
     Each,

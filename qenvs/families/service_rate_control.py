@@ -21,8 +21,8 @@ from qenvs.description import (
     Tag,
 )
 from qenvs.errors import InputError, shorten
-from qenvs.families import shared
-from qenvs.families.shared import ARRIVE, EXIT, FINISH, OVERFLOW, holding_cost, stream_rate
+from qenvs.families.parts import shared
+from qenvs.families.parts.shared import ARRIVE, EXIT, FINISH, OVERFLOW, holding_cost, stream_rate
 from qenvs.keywords import (
     Cost,
     Each,

@@ -71,7 +71,7 @@ def _policy(
     model: "Model", name: str, normalizer: Path | None, sampled: bool
 ) -> tuple["Policy", "Training"]:
     import planners
-    from planners.rules.catalogue import baseline_names
+    from planners.families.catalogue import baseline_names
     from qstudy.results import Training
     from qstudy.running.learning import describe
     from qstudy.study.code import Code

@@ -11,7 +11,7 @@ import typer
 from qenvs.errors import InputError
 
 if TYPE_CHECKING:
-    from qenvs.fitting import Fit
+    from qenvs.times.fit import Fit
     from qstudy.files import Durations
 
 FORMAT_VERSION = 1
@@ -47,7 +47,7 @@ def fit(
     encoding: Annotated[str | None, _reading("Such as cp1250 or shift_jis.")] = None,
 ) -> None:
     """Fit a Coxian distribution to measured service times, and print the entry for a study."""
-    from qenvs.fitting import fit_coxian
+    from qenvs.times.fit import fit_coxian
     from qstudy.commands.fit_plot import check_destination, plot_fit
     from qstudy.files import read_durations
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qenvs.errors import InputError
-from qenvs.service_times import Coxian
+from qenvs.times.coxian import Coxian
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

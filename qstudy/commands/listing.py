@@ -80,7 +80,7 @@ def _show_study(found: dict[str, Any]) -> None:
 
 
 def _family(name: str) -> dict[str, Any]:
-    from planners.rules.catalogue import baseline_names
+    from planners.families.catalogue import baseline_names
     from qstudy.study.problems import class_of, find_origin
 
     origin = find_origin(name, Path())

@@ -12,14 +12,13 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from planners.perturbation import Jobs, SamplePath
+from qenvs.description import Floats
 from qenvs.errors import InputError, shorten, unknown_name
 from qstudy.files.cells import is_missing, is_value
 from qstudy.files.table import Table, read_table
 
-Floats = NDArray[np.float64]
 # A column's name, False if there is no such column, or None to look for the usual names.
 Choice = str | Literal[False] | None
 

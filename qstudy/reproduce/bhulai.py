@@ -12,8 +12,8 @@ import scipy.stats
 
 import planners
 import qenvs
-from planners.rules.routing import optimal_split
-from qenvs.fitting import fit_coxian
+from planners import optimal_split
+from qenvs.times.fit import fit_coxian
 from qstudy.reproduce import bhulai_queues
 from qstudy.reproduce.comparison import Comparison, Table
 

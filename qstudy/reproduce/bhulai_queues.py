@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import planners
 import qenvs
-from planners.rules import call_center_queue
+from planners.families import call_center_queue
 from qenvs.families.call_center_queue import specialists_and_generalists
 from qstudy.reproduce.comparison import Comparison
 from qstudy.reproduce.handover import Handover

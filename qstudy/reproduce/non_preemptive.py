@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from planners.estimates import BatchMeans
 from qenvs import NetworkScheduling
+from qenvs.compiled.jit import jit
 from qenvs.description import Floats, State
-from qenvs.families.shared import EXIT
-from qenvs.jit import jit
+from qenvs.families.parts.shared import EXIT
 
 _BATCHES = 32
 _FREE = -1
@@ -22,9 +23,10 @@ def non_preemptive_cost(network: NetworkScheduling, events: int, seed: int) -> t
     arrays = p.arrival_rates, p.service_rates, onward, jobs, serving
     # The first batch is the warm-up.
     means = [_run(*arrays, generator.random(events // _BATCHES)) for _ in range(_BATCHES + 1)][1:]
-    area, time = np.transpose(means)
-    cost = area.sum() / time.sum()
-    return float(cost), float(np.std(area - cost * time, ddof=1) / time.mean() / _BATCHES**0.5)
+    batches = BatchMeans(2)
+    batches.add(means)
+    found = batches.estimate(lambda totals: totals[0] / totals[1])
+    return found.value, found.stderr
 
 
 @jit

@@ -43,6 +43,8 @@ def save(folder: Folder, task: Task, outcome: Outcome) -> None:
 
 def recall(folder: Folder, task: Task) -> Outcome | Task:
     """Return a run's stored outcome, or else the task for what is still to do."""
+    if not task.entry.is_kept:
+        return task
     try:
         record = _RECORD.validate_json((folder.path / RUNS / f"{task.key}.json").read_bytes())
         trained = Outcome(record.training, versions=record.versions)

@@ -14,7 +14,7 @@ from typing import Any
 import planners
 import qenvs
 from planners import Policy
-from planners.rules.common import NotApplicableError
+from planners.errors import NotApplicableError
 from qstudy.messages import in_words
 from qstudy.results import Reference, Score, Training
 from qstudy.running import learning, scoring

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import planners
-from planners.rules.catalogue import baseline_names
+from planners.families.catalogue import baseline_names
+from planners.families.registry import registered_baselines
 from qenvs.errors import InputError
 from qenvs.registry import EPISODE_STEPS
 from qstudy.results import LOWER_BOUND, OPTIMAL, Kind
@@ -38,12 +39,15 @@ class Entry:
         kind: Where the policy comes from.
         keys: Its `[[agent]]`, with names as they are known and all the hyperparameters.
         source: The user's function or saved agent.
+        is_kept: Whether a stored run may stand for it. A baseline that a user registered outside
+            the model's file may have changed unseen, so it is judged anew each time.
     """
 
     name: str
     kind: Kind
     keys: AgentKeys = field(default_factory=AgentKeys)
     source: Code | SavedAgent | None = None
+    is_kept: bool = True
 
     @property
     def seeds(self) -> list[int | None]:
@@ -56,7 +60,7 @@ class Entry:
         if self.source:
             return self.source.digest
         if self.kind in ("optimal", "baseline"):
-            return self.name
+            return self.name if self.is_kept else [self.name]  # never a stored baseline's key
         return self.keys.model_dump(include=_KEYS[self.kind] - {"seeds"})
 
 
@@ -67,10 +71,19 @@ def baseline_entries(problem: Problem) -> list[Entry]:
     for name in wanted or ():
         if any(is_key(name, planner) for planner in PLANNERS):
             raise InputError(f'{name} learns. Add an [[agent]] with algorithm = "{name}".')
-    if wanted is None:
-        return [Entry(name, "baseline") for name in known]  # their runs find out which apply
-    names = dict.fromkeys(match_name("baseline", name, known) for name in wanted)
-    return [Entry(name, "baseline") for name in planners.baselines(model, names)]
+    names = known  # their runs find out which apply
+    if wanted is not None:
+        spelt = dict.fromkeys(match_name("baseline", name, known) for name in wanted)
+        names = list(planners.baselines(model, spelt))
+    for name in sorted({OPTIMAL, LOWER_BOUND} & set(names)):
+        raise InputError(f"The name {name!r} is taken. Register the baseline under another name.")
+    own_file = type(model).__module__ if isinstance(problem.system.origin, Code) else None
+    unseen = [
+        name
+        for name, (module, _) in registered_baselines(model).items()
+        if module not in (own_file, registered_baselines.__module__)
+    ]
+    return [Entry(name, "baseline", is_kept=name not in unseen) for name in names]
 
 
 def read_entry(table: Any, folder: Path) -> Entry:

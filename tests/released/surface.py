@@ -2,6 +2,7 @@
 
 import dataclasses
 import dis
+import functools
 import importlib
 import inspect
 import json
@@ -68,6 +69,8 @@ def describe(thing):
         },
         "is a": {base.__name__: True for base in thing.__mro__[1:-1] if _is_catchable(base)},
     }
+    if issubclass(thing, qenvs.Model):  # pydantic changes a class's signature at its first use
+        return found | signature(functools.partial(thing.__init__, None))
     return found if issubclass(thing, BaseException) else found | signature(thing)
 
 
@@ -75,9 +78,10 @@ def _is_catchable(base):
     return issubclass(base, BaseException) or (_is_ours(base) and base.__name__[0] != "_")
 
 
-def exports(module_name):
+def exports(module_name, only=None):
     module = importlib.import_module(module_name)
-    return {name: describe(getattr(module, name)) for name in module.__all__}
+    names = [name for name in module.__all__ if only is None or name in only]
+    return {name: describe(getattr(module, name)) for name in names}
 
 
 def commands():

@@ -54,7 +54,8 @@ def test_every_module_imports(record):
 
 @each_key("names.json")
 def test_public_names_keep_their_signatures_and_attributes(release, key):
-    assert surface.losses(read(release, "names.json")[key], surface.exports(key), key) == []
+    then = read(release, "names.json")[key]
+    assert surface.losses(then, surface.exports(key, only=then), key) == []
 
 
 def test_classes_that_are_handed_out_keep_their_attributes(record):

@@ -1,0 +1,45 @@
+from . import perturbation as perturbation, value_functions as value_functions
+from .errors import (
+    ConvergenceError as ConvergenceError,
+    SimulationWarning as SimulationWarning,
+    TooLargeError as TooLargeError,
+    TruncationWarning as TruncationWarning,
+)
+from .exact.evaluation import Evaluation as Evaluation, evaluate as evaluate
+from .exact.export import SparseModel as SparseModel, to_sparse as to_sparse
+from .exact.improvement import improve as improve
+from .exact.iteration import Iteration as Iteration
+from .exact.regret import Mistake as Mistake, Regret as Regret, gap as gap, regret as regret
+from .exact.solver import Solution as Solution, solve as solve
+from .exact.storage import load_solution as load_solution, save_solution as save_solution
+from .exact.truncation import (
+    TruncationCheck as TruncationCheck,
+    check_truncation as check_truncation,
+)
+from .families.buffer_sizing.design import (
+    BufferDesign as BufferDesign,
+    line_throughput as line_throughput,
+    size_buffers as size_buffers,
+)
+from .families.catalogue import (
+    LowerBound as LowerBound,
+    approximate_values as approximate_values,
+    baselines as baselines,
+    lower_bound as lower_bound,
+    static_priority as static_priority,
+)
+from .families.parallel_routing import Split as Split, optimal_split as optimal_split
+from .families.registry import register_baselines as register_baselines
+from .gradients.keyword import Gradient as Gradient, gradient as gradient
+from .learning.learned import Learned as Learned
+from .learning.policy_gradient import policy_gradient as policy_gradient
+from .learning.sample_path_iteration import sample_path_iteration as sample_path_iteration
+from .policies.adapters import PolicyLike as PolicyLike
+from .policies.policy import Policy as Policy
+from .policies.rule import Rule as Rule
+from .policies.wrappers import EnvLike as EnvLike
+from .simulation.simulate import (
+    Difference as Difference,
+    Simulation as Simulation,
+    simulate as simulate,
+)

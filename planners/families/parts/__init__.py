@@ -1,0 +1,1 @@
+"""What the families' rules and lower bounds are built from."""

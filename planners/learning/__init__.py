@@ -1,0 +1,1 @@
+"""Planners that learn a policy from one sample path."""

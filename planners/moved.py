@@ -1,0 +1,42 @@
+"""The old name of each module that has moved, and where its content is now. See `qenvs.moved`."""
+
+from qenvs.moved import together
+
+MOVED = {
+    **together("gradients", "learning", "learned policy_gradient rounds sample_path_iteration"),
+    **together("gradients", "approximation", "corrections features"),
+    **together(
+        "rules", "families", "buffer_sizing call_center_loss call_center_queue catalogue polling"
+    ),
+    **together("perturbation", "perturbation.chains", "finite passages potentials"),
+    **together("perturbation", "perturbation.queue", "alternatives fluid single_run"),
+    **together("perturbation", "perturbation.network", "blocking propagation realization"),
+    "buffers": "families.buffer_sizing.design",
+    "exact.potentials": "exact.improvement",
+    "gradients.critic": "approximation.fitting simulation.critic",
+    "gradients.path": "simulation.recording",
+    "gradients.pricing": "approximation.potential learning.pricing",
+    "lower_bounds": "families.catalogue",
+    "lower_bounds.chains": "families.parts.pooled_queue",
+    "lower_bounds.pooling": "families.parts.pooled_queue",
+    "lower_bounds.programs": "families.parts.programs families.network_scheduling",
+    "perturbation.buffers": "perturbation.line.buffers",
+    "perturbation.checks": "arguments",
+    "perturbation.direct": "perturbation.chains.direct perturbation.network.direct",
+    "perturbation.markov": "perturbation.chains.systems",
+    "perturbation.poisson": "moved",
+    "perturbation.rate_optimization": "perturbation.network.rate_optimization",
+    "perturbation.single_queue": "perturbation.queue.ipa",
+    "rules": "families",
+    "rules.common": "families.parts.rules families.registry errors",
+    "rules.overflow": "families.call_center_loss.overflow",
+    "rules.rate_control": "families.service_rate_control",
+    "rules.routing": "families.parallel_routing",
+    "rules.scheduling": "families.network_scheduling",
+    "rules.values": "families.catalogue",
+    "value_functions.arguments": "arguments",
+}
+
+
+class Poisson:
+    """Pickles of a solved `MarkovProcess` may hold one of these. Nothing reads it."""

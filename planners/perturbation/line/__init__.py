@@ -1,0 +1,5 @@
+"""For a line of stations in series, and the times of its jobs."""
+
+from planners.perturbation.line.departures import exact_pa, line_departures, line_gradient
+
+__all__ = ["exact_pa", "line_departures", "line_gradient"]

@@ -1,0 +1,208 @@
+"""Tandem lines with blocking after service: exact PA for buffers, and IPA for times.
+
+A job leaves a station once it has been served and the job `buffer` places ahead of it has left the
+next one. Running that recursion on one path's times with other buffers is exact PA (Kwon, Park and
+Chung, "Exact Perturbation Analysis Technique and Optimal Buffer Storage Design for Tandem Queueing
+Networks"). Differentiating it is IPA (Suri's Algorithm 4).
+
+A line of K stations has K - 1 buffers, and each counts the place in service at the station that it
+feeds. Arrivals wait before the first station without limit.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from planners.arguments import (
+    check_count,
+    check_counts,
+    one_each,
+)
+from planners.estimates import BatchMeans, Estimate
+from planners.perturbation.jobs import JobLog, job_chunks
+from planners.perturbation.laws import Parameter, Parameters, check_stations, parameter_list
+from planners.perturbation.queue.ipa import Sensitivity
+from qenvs.compiled.jit import jit
+from qenvs.description import Floats, Integers
+from qenvs.errors import InputError
+
+MAX_BUFFER = 100_000
+_MAX_HISTORY = 50_000_000
+
+Chunks = Iterable[tuple[Floats, Floats | None]]
+
+
+def line_departures(jobs: JobLog, buffers: ArrayLike) -> Floats:
+    """Return when each job would leave each station with these buffers, by job and station.
+
+    Args:
+        jobs: Simulated or recorded jobs. Without arrival times the clock starts at 0.
+        buffers: The K - 1 sizes, each at least 1.
+    """
+    line, parts = None, []
+    for services, arrivals in job_chunks(jobs):
+        line = line or _Line(buffers, services.shape[1], arrivals, [])
+        parts.append(np.empty_like(services))
+        line.advance(services, arrivals, parts[-1])
+    if line is None:
+        raise InputError("There are no jobs. An iterator of chunks can be read only once.")
+    return np.concatenate(parts) + line.origin
+
+
+def exact_pa(jobs: JobLog, buffers: ArrayLike, *, warmup: int = 0) -> Estimate:
+    """Estimate the throughput that the same jobs would have had with any other buffers.
+
+    Args:
+        jobs: Simulated or recorded jobs, with any service times.
+        buffers: The K - 1 sizes, each at least 1.
+        warmup: How many jobs to leave out while the line fills.
+    """
+    batches = BatchMeans(1)
+    for rows in departure_gaps(job_chunks(jobs), buffers, [], warmup):
+        batches.add(rows)
+    return batches.estimate(throughput_of)[0]
+
+
+def line_gradient(
+    jobs: JobLog, buffers: ArrayLike, parameters: Parameters, *, warmup: int = 0
+) -> Sensitivity:
+    """Estimate a line's throughput and its derivatives by IPA, which is unbiased on lines.
+
+    Args:
+        jobs: Simulated or recorded jobs.
+        buffers: The K - 1 sizes, each at least 1.
+        parameters: Parameters of any stations' service times, or of the arrivals.
+        warmup: How many jobs to leave out while the line fills.
+    """
+    listed, pick = parameter_list(parameters)
+    batches = BatchMeans(1 + len(listed))
+    for rows in departure_gaps(job_chunks(jobs), buffers, listed, warmup):
+        batches.add(rows)
+    estimate = batches.estimate(
+        lambda means: np.append(1, -means[1:] / means[0]) * throughput_of(means[0])
+    )
+    return Sensitivity(estimate[0], estimate[1:][pick])
+
+
+def throughput_of(mean_gaps: Floats) -> Floats:
+    """Return throughputs, given mean times between departures."""
+    if not np.all(mean_gaps):
+        raise InputError("The jobs take no time at all, so the throughput is not finite.")
+    return 1 / mean_gaps
+
+
+def departure_gaps(
+    chunks: Chunks, buffers: ArrayLike, parameters: list[Parameter], warmup: int
+) -> Iterator[Floats]:
+    """Yield rows of the time between departures from the line, and of its derivatives."""
+    line, skip = None, check_count("warmup", warmup, 0)
+    for services, arrivals in chunks:
+        line = line or _Line(buffers, services.shape[1], arrivals, parameters)
+        yield line.advance(services, arrivals, np.empty((0, 0)))[skip:]
+        skip = max(0, skip - len(services))
+
+
+def buffer_sizes(name: str, value: ArrayLike, stations: int) -> Integers:
+    """Return one size for each gap between stations."""
+    sizes = check_counts(name, value, 1, MAX_BUFFER)
+    return one_each(name, sizes, stations - 1, "gap between stations")
+
+
+class _Line:
+    """The latest departures from every station, with their derivatives."""
+
+    def __init__(
+        self,
+        buffers: ArrayLike,
+        stations: int,
+        arrivals: Floats | None,
+        parameters: list[Parameter],
+    ) -> None:
+        check_stations(parameters, stations, arrivals is not None)
+        self._buffers, self._parameters = buffer_sizes("buffers", buffers, stations), parameters
+        self._owners = np.array(
+            [-1 if each.station == "arrivals" else each.station for each in parameters], np.int64
+        )
+        depth = 2 ** int(self._buffers.max(initial=1)).bit_length()
+        if depth * stations * (1 + len(parameters)) > _MAX_HISTORY:
+            raise InputError(
+                f"{stations:,} stations, {len(parameters):,} parameters and a buffer of "
+                f"{self._buffers.max():,} need too much memory. Use fewer parameters at a time."
+            )
+        self._times = np.zeros((depth, stations))
+        self._slopes = np.zeros((depth, stations, len(parameters)))
+        self.origin = 0.0 if arrivals is None else arrivals[0]
+        self._served, self._arrived = 0, self.origin
+        self._arrival_slopes = np.zeros(len(parameters))
+
+    def advance(self, services: Floats, arrivals: Floats | None, departures: Floats) -> Floats:
+        """Serve more jobs, and return their gaps. Fill `departures` unless it is empty."""
+        ready = np.zeros(len(services)) if arrivals is None else arrivals - self.origin
+        moves = np.zeros((len(services), len(self._parameters)))
+        for column, each in enumerate(self._parameters):
+            if each.station != "arrivals":
+                moves[:, column] = each.moves(services[:, each.station])
+            elif arrivals is not None:
+                first = int(self._served == 0)  # the first arrival has no gap before it
+                moves[first:, column] = each.moves(np.diff(arrivals, prepend=self._arrived)[first:])
+        gaps = np.empty((len(services), 1 + len(self._parameters)))
+        state = self._times, self._slopes, self._arrival_slopes
+        _serve(
+            services,
+            ready,
+            self._buffers,
+            moves,
+            self._owners,
+            self._served,
+            *state,
+            gaps,
+            departures,
+        )
+        self._served += len(services)
+        self._arrived = 0.0 if arrivals is None else arrivals[-1]
+        return gaps
+
+
+@jit
+def _serve(
+    services: Floats,
+    ready: Floats,
+    buffers: Integers,
+    moves: Floats,
+    owners: Integers,
+    served: int,
+    times: Floats,
+    slopes: Floats,
+    arrival_slopes: Floats,
+    gaps: Floats,
+    departures: Floats,
+) -> None:
+    """`times` and `slopes` are rings over recent jobs, whose length is a power of two."""
+    ring, last = len(times) - 1, services.shape[1] - 1
+    for job in range(len(services)):
+        now, before = (served + job) & ring, (served + job - 1) & ring
+        time = ready[job]
+        for station in range(last):
+            room = times[(now - buffers[station]) & ring, station + 1]
+            time = max(max(time, times[before, station]) + services[job, station], room)
+            times[now, station] = time
+        times[now, last] = max(time, times[before, last]) + services[job, last]
+        gaps[job, 0] = times[now, last] - times[before, last]
+        if len(departures):
+            for station in range(last + 1):
+                departures[job, station] = times[now, station]
+        # Each departure inherits the derivative of whichever time decided it.
+        for each in range(len(owners)):
+            if owners[each] < 0:
+                arrival_slopes[each] += moves[job, each]
+            time, slope = ready[job], arrival_slopes[each]
+            for station in range(last + 1):
+                if times[before, station] > time:
+                    time, slope = times[before, station], slopes[before, station, each]
+                if owners[each] == station:
+                    slope += moves[job, each]
+                if times[now, station] > time + services[job, station]:
+                    slope = slopes[(now - buffers[station]) & ring, station + 1, each]
+                time, slopes[now, station, each] = times[now, station], slope
+            gaps[job, each + 1] = slope - slopes[before, last, each]

@@ -1,0 +1,1 @@
+"""For a single queue: the times of its jobs, or the rates of its fluid."""
