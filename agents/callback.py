@@ -10,9 +10,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 import planners
 from planners.arguments import check_count, check_number
+from planners.exact.regret import optimum_of
 from planners.policies.adapters import as_policy
 from planners.policies.wrappers import EnvLike
-from qenvs import InputError
 from qenvs.atomic import atomic_file
 
 
@@ -71,12 +71,8 @@ class GapCallback(BaseCallback):
     def _on_training_start(self) -> None:
         # What is wrong with the set-up should stop the run now, not spoil every checkpoint.
         model = as_policy(self._env(), self.model, self.deterministic)[0]
-        if self.optimum is None:
-            self.optimum = planners.solve(model)
-        elif isinstance(self.optimum, planners.Solution) and (
-            self.optimum.model != model or self.optimum.criterion != "average"
-        ):
-            raise InputError("optimum must be solve(env) for this env, with the average criterion.")
+        if isinstance(self.optimum, planners.Solution | None):
+            self.optimum = optimum_of(model, self.optimum, "optimum")
         if self.best_path is not None:
             self.best_path.parent.mkdir(parents=True, exist_ok=True)
         self._last = self.model.num_timesteps

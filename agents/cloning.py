@@ -7,10 +7,10 @@ import torch
 
 import planners
 from agents.vec_env import QueueingVecEnv
+from planners.arguments import check_choice
 from planners.policies.adapters import as_policy
 from planners.policies.policy import Policy, draw
 from qenvs import Model
-from qenvs.errors import unknown_name
 
 _EXPLORING = 0.05  # the share of random actions in the target, without which nothing is learned
 _EPOCHS = 20
@@ -24,8 +24,7 @@ def teacher_of(model: Model, clone: Any) -> Policy:
     if not isinstance(clone, str):
         return as_policy(model, clone)[1]
     known = planners.baselines(model)
-    if clone not in known:
-        raise unknown_name("baseline for clone", clone, known)
+    check_choice("baseline for clone", clone, known)
     return known[clone]
 
 

@@ -32,7 +32,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
+        return [item if type(item) is float else plain(item) for item in value]  # may be millions
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     return value
@@ -91,6 +91,12 @@ def exit_probabilities(routing: Any) -> Any:
     """Return what each row lacks to sum to 1, ignoring rounding."""
     rest = 1 - routing.sum(axis=1)
     return np.where(rest > 1e-9, rest, 0.0)
+
+
+def traffic(routing: Any, arrival_rates: Any) -> Any:
+    """Return the rate at which jobs pass through each station of an open network without loss."""
+    flows = np.linalg.solve(np.eye(len(routing)) - routing.T, arrival_rates)
+    return np.where(flows > 1e-12 * flows.max(), flows, 0.0)
 
 
 def reaches(routing: Any, targets: Any) -> Any:

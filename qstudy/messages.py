@@ -27,8 +27,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def aligned(rows: Sequence[Sequence[str]], indent: str = "") -> str:
+def aligned(
+    rows: Sequence[Sequence[str]], indent: str = "", on_the_right: Sequence[int] = ()
+) -> str:
     """Return rows of cells as lines of text, in columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    return "\n".join(indent + line for line in lines)
+    styles = [f"{'>' if at in on_the_right else '<'}{width}" for at, width in enumerate(widths)]
+    return "\n".join(indent + "  ".join(map(format, row, styles)).rstrip() for row in rows)

@@ -9,14 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import pytest
-from study_support import (
-    COMMAND,
-    scores,
-    start,
-    wait_until,
-    waiting_process,
-    write_gated_study,
-)
+from study_support import COMMAND, scores, start, wait_until, waiting_process, write_gated_study
 
 import qenvs
 import qstudy

@@ -24,9 +24,12 @@ from planners.markov import multigrid
 from planners.markov.precision import rounding
 from planners.progress import progress_bar
 
-_FIRST_SHIFT, _LEAST_SHIFT = 1e-2, 1e-13  # as shares of the uniformization rate
-_REDUCTION, _CYCLES, _REFINEMENTS = 0.03, 30, 8
-_RELAXATIONS, _PATIENCE = 3, 12
+_FIRST_SHIFT, _LEAST_SHIFT, _GREATEST_SHIFT = 1e-2, 1e-13, 100  # times the uniformization rate
+_REFINEMENTS = 8  # of one step
+_REDUCTION, _CYCLES = 0.03, 30  # each aims to leave this share of the error, in so many cycles
+_FAILURES = 2  # after more failed steps than this, a direct solve is tried in place of multigrid
+_RELAXATIONS = 3  # Gauss-Seidel sweeps after a step
+_PATIENCE = 12  # iterations without narrower bounds, after which progress has stalled
 
 
 @dataclass(frozen=True)
@@ -50,38 +53,48 @@ def policy_iteration(bellman: Bellman) -> Iterator[Iteration]:
     while True:
         bounds = Iteration(*bellman.sweep())
         yield bounds
-        while (gain := _evaluate(bellman, shift, bounds.upper, failures > 2)) is None:
+        while (cost := _evaluate(bellman, shift, bounds.upper, failures > _FAILURES)) is None:
             shift, failures = 30 * shift, failures + 1
         if bounds.upper < record:
             record = bounds.upper
             for _ in range(_RELAXATIONS):
-                bellman.relax(gain)
+                bellman.relax(cost)
         shift = max(shift / 5, _LEAST_SHIFT * bellman.rate)
 
 
 def _evaluate(bellman: Bellman, shift: float, upper: float, direct: bool) -> float | None:
-    """Move the values towards the greedy policy's. Return its cost, roughly, or None."""
-    chain, used, places = bellman.chain()
-    grid, leak = bellman.grid and bellman.grid.take(used), shift + bellman.leak
-    level = multigrid.build_direct(chain, leak) if direct else None
-    level = level or multigrid.build(chain, leak, grid)
-    right = bellman.residuals[used]
-    centre = float(np.median(right[:: len(right) // 1000 + 1]))
-    right -= centre
-    step, rest = np.zeros(len(used)), right
+    """Move the values towards those of the greedy policy, and return roughly its cost.
+
+    It solves `(shift - Q) step = residuals` for the policy's generator Q, only as well as is needed
+    to keep the new residuals below `upper`, the present upper bound. If that fails, it changes
+    nothing and returns None, and the caller tries again with a larger shift.
+    """
+    chain, used, places = bellman.chain()  # on the post-decision states that the policy uses
+    grid, decay = bellman.grid and bellman.grid.take(used), shift + bellman.leak
+    level = multigrid.build_direct(chain, decay) if direct else None
+    level = level or multigrid.build(chain, decay, grid)
+    # A constant in the residuals adds a huge constant to the step, and nothing else. So a typical
+    # residual, the median of about a thousand, is taken out.
+    residuals = bellman.residuals[used]
+    centre = float(np.median(residuals[:: len(residuals) // 1000 + 1]))
+    residuals -= centre
+    step, error = np.zeros(len(used)), residuals
     for _ in range(_REFINEMENTS):
-        more, left = multigrid.solve(level, rest, _REDUCTION, _CYCLES)
-        if not left < 0.5:
+        correction, share_left = multigrid.solve(level, error, _REDUCTION, _CYCLES)
+        if not share_left < 0.5:  # also if it is NaN
             break
-        step += more
-        rest = level.remainder(right, step)
-        gain = centre + shift * step[np.argmin(bellman.values[used] + step)]
-        slack = 0.01 * abs(upper - gain) + 1e-10 * abs(upper) + rounding(bellman.rate, step)
-        if centre + (rest + shift * step).max() <= upper + slack + bellman.noise():
+        step += correction
+        error = level.remainder(residuals, step)
+        # After the step, a state's residual is `centre + shift * step + error`. The one in the
+        # state of least value stands for the policy's cost.
+        highest = centre + (error + shift * step).max()
+        cost = centre + shift * step[np.argmin(bellman.values[used] + step)]
+        slack = 0.01 * abs(upper - cost) + 1e-10 * abs(upper) + rounding(bellman.rate, step)
+        if highest <= upper + slack + bellman.noise():
             return bellman.advance(step, places, used, centre, shift)
-    if shift < 100 * bellman.rate:
+    if shift < _GREATEST_SHIFT * bellman.rate:
         return None
-    _damped_sweep(bellman)
+    _damped_sweep(bellman)  # which is what so large a shift amounts to, and cannot fail
     return centre
 
 

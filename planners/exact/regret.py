@@ -34,7 +34,7 @@ def gap(
         solution: The result of `solve(env)`, to save solving again.
     """
     evaluation = evaluate(env, policy, deterministic=deterministic)
-    return _optimum(evaluation.model, solution).gap(evaluation.cost)
+    return optimum_of(evaluation.model, solution).gap(evaluation.cost)
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def regret(
 ) -> Regret:
     """Split a policy's excess cost over the states where it arises. Arguments are as in `gap`."""
     model, policy = as_policy(env, policy, deterministic)
-    solution, tables = _optimum(model, solution), tables_of(model)
+    solution, tables = optimum_of(model, solution), tables_of(model)
     weights = option_weights(model, tables, policy)
     evaluation = evaluate_weights(model, tables, weights)
     warn_of_overflow(model, evaluation.overflow_probability, "this policy")
@@ -148,9 +148,10 @@ def regret(
     )
 
 
-def _optimum(model: Model, solution: Solution | None) -> Solution:
+def optimum_of(model: Model, solution: Solution | None, name: str = "solution") -> Solution:
+    """Return the given solution if it is this model's average-cost one, or else solve."""
     if solution is None:
         return solve(model)
     if solution.model != model or solution.criterion != "average":
-        raise InputError("solution must be solve(env) for this env, with the average criterion.")
+        raise InputError(f"{name} must be solve(env) for this env, with the average criterion.")
     return solution

@@ -10,12 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from planners.families.parts.programs import (
-    MOST_PAIRS,
-    Program,
-    balances,
-    time_unit,
-)
+from planners.families.parts.programs import MOST_PAIRS, Program, balances, time_unit
 from planners.families.parts.rules import end_to_end, positive, ranks
 from planners.families.registry import Family, register_family
 from planners.policies.rule import Rule

@@ -14,11 +14,7 @@ from scipy.special import gammaincc, gammaln
 
 from planners.errors import NotApplicableError
 from planners.families.parts.pooled_queue import Arrivals, fastest_first, steady_state
-from planners.families.parts.programs import (
-    Program,
-    balances,
-    time_unit,
-)
+from planners.families.parts.programs import Program, balances, time_unit
 from planners.families.parts.rules import end_to_end, positive
 from planners.families.registry import Family, Values, family_model, register_family
 from planners.policies.rule import Rule

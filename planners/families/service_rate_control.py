@@ -14,6 +14,7 @@ from planners.markov.poisson import stationary_law
 from planners.policies.rule import Rule
 from qenvs.description import Floats, Parameters, State
 from qenvs.families.service_rate_control import ServiceRateControl
+from qenvs.keywords import traffic
 
 # Limits on the searches, each worth about a second.
 _MOST_CHAINS, _MOST_OPTIONS = 128, 2_000_000
@@ -43,15 +44,12 @@ def best_constant(model: ServiceRateControl) -> Rule:
             with warnings.catch_warnings(action="ignore", category=TruncationWarning):
                 rules = (_constant(model, picks) for picks in itertools.product(*choices))
                 return min(rules, key=lambda rule: evaluate(model, rule).cost)
-    flows = station_flows(model)
+    flows = _flows(model)
     return _constant(model, [_best_alone(model, *each) for each in enumerate(flows)])
 
 
-def station_flows(model: ServiceRateControl) -> Floats:
-    """Return the rate at which jobs pass through each station of an open network without loss."""
-    arrivals = model.mean_rates(model.dynamics.parameters.arrival_rates)
-    flows = np.linalg.solve(np.eye(len(arrivals)) - model.routes.T, arrivals)
-    return np.where(flows > 1e-12 * flows.max(), flows, 0.0)
+def _flows(model: ServiceRateControl) -> Floats:
+    return traffic(model.routes, model.mean_rates(model.dynamics.parameters.arrival_rates))
 
 
 def _constant(model: ServiceRateControl, picks: Sequence[int]) -> Rule:
@@ -129,7 +127,7 @@ def fastest_and_cheapest(model: ServiceRateControl) -> float | None:
     """
     if model.customers is not None or model.capacity is not None or model.modulation:
         return None
-    p, flows = model.dynamics.parameters, station_flows(model)
+    p, flows = model.dynamics.parameters, _flows(model)
     loads = flows / p.levels.max(axis=1)
     least = p.holding_costs.min()
     if least == 0 or loads.max() >= 1:  # jobs that cost nothing could be left unserved

@@ -6,13 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    check_count,
-    check_numbers,
-    check_seed,
-    one_each,
-    require,
-)
+from planners.arguments import check_count, check_numbers, check_seed, one_each, require
 from planners.perturbation.laws import Law, draw, law_of, laws_of
 from planners.perturbation.paths import Replay, check_clock, chunk_sizes, records, rising_times
 from qenvs.description import Floats

@@ -7,13 +7,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    check_count,
-    check_counts,
-    check_number,
-    check_numbers,
-    require,
-)
+from planners.arguments import check_count, check_counts, check_number, check_numbers, require
 from qenvs.description import Floats, Integers
 from qenvs.errors import InputError, shorten
 

@@ -11,6 +11,7 @@ import numpy as np
 from planners.errors import TooLargeError
 from planners.exact.tables import tables_of
 from planners.policies.policy import Policy, draw
+from planners.policies.rule import Rule
 from planners.policies.table import encode
 from planners.simulation.paths import BYTES_PER_STATE, Chooser, Paths, Totals, probability_table
 from qenvs import Model
@@ -46,7 +47,9 @@ def moves_for(model: Model, policy: Policy, chooser: Chooser, steps: int) -> Mov
         return None
     if len(tables.decision_keys) > most:
         return None
-    table = probability_table(model, tables, policy) if chooser.table is None else chooser.table
+    table = (
+        probability_table(model, tables, policy) if isinstance(policy, Rule) else chooser.data[-1]
+    )
     options = draw(model, table, np.zeros((len(table), len(dynamics.actions))))
     posts, lumps = dynamics.decide(tables.decisions(), options)
     branches = dynamics.branches(posts)

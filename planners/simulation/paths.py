@@ -35,22 +35,21 @@ class Chooser(NamedTuple):
     bindings: Bindings
     data: tuple[Any, ...] | None  # None if the policy must be asked at every tick
     randomized: bool
-    table: Floats | None = None  # the probabilities, if they were tabulated
 
 
 def chooser_for(model: Model, policy: Policy, steps: int, progress: bool | None) -> Chooser:
     """Compile a rule in, tabulate any other policy if that pays, or else ask it as we go."""
     if isinstance(policy, Rule) and policy.model == model:
-        return Chooser(((_choose, _by_rule), *policy.bindings), policy.values, policy.randomized)
+        return Chooser(((choose, _by_rule), *policy.bindings), policy.values, policy.randomized)
     try:
         # A table is worth building if it has about as many states as there are steps.
         budget = None if isinstance(policy, TablePolicy) else max(steps, 10**5) * BYTES_PER_STATE
         tables = tables_of(model, budget and min(budget, 2e9), progress)
         table = probability_table(model, tables, policy, progress)
     except (TooLargeError, UnsteadyPolicyError):
-        return Chooser(((_choose, _as_given),), None, True)
+        return Chooser(((choose, _as_given),), None, True)
     data = tables.radices, tables.decision_set, table
-    return Chooser(((_choose, _by_table),), data, bool(((table > 0) & (table < 1)).any()), table)
+    return Chooser(((choose, _by_table),), data, bool(((table > 0) & (table < 1)).any()))
 
 
 def probability_table(
@@ -63,7 +62,7 @@ def probability_table(
     return table
 
 
-def _choose(p: Parameters, layout: Layout, data: Any, path: int, state: State, row: Floats) -> None:
+def choose(p: Parameters, layout: Layout, data: Any, path: int, state: State, row: Floats) -> None:
     """Placeholder: write the probabilities of the actions into `row`."""
     raise NotImplementedError
 
@@ -87,13 +86,14 @@ def _as_given(
     copy_into(data[0][path], row)
 
 
-def draw_option(probabilities: Floats, start: int, end: int, uniform: float) -> int:
-    """In compiled code: invert the distribution of one choice at `uniform`."""
-    option, reached = 0, 0.0
-    for action in range(start, end - 1):
-        reached += probabilities[action]
-        option += reached <= uniform
-    return option
+def draw_options(layout: Layout, probabilities: Floats, uniforms: Floats, options: State) -> None:
+    """In compiled code: invert each choice's distribution at its uniform, if there are any."""
+    for choice in range(len(options)):
+        uniform, option, reached = uniforms[choice] if len(uniforms) else 0.5, 0, 0.0
+        for action in range(layout.first_action[choice], layout.first_action[choice + 1] - 1):
+            reached += probabilities[action]
+            option += reached <= uniform
+        options[choice] = option
 
 
 def run_paths(
@@ -110,14 +110,11 @@ def run_paths(
 ) -> None:
     """Advance each path by one tick per uniform. `draws` is empty unless the policy needs them."""
     p = unpack(*values)
-    first = layout.first_action
     for path in range(len(states)):
         state, total, full = states[path], 0.0, 0
         for tick in range(uniforms.shape[1]):
-            _choose(p, layout, data, path, state, row)
-            for choice in range(len(options)):
-                draw = draws[path, tick, choice] if draws.shape[2] else 0.5
-                options[choice] = draw_option(row, first[choice], first[choice + 1], draw)
+            choose(p, layout, data, path, state, row)
+            draw_options(layout, row, draws[path, tick], options)
             lump = decide(p, layout, state, options, options)
             is_full = False
             for component in range(len(state)):

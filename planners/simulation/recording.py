@@ -6,7 +6,7 @@ import numpy as np
 
 from planners.arguments import check_seed
 from planners.policies.policy import Policy
-from planners.simulation.paths import Chooser, _choose, chooser_for, draw_option
+from planners.simulation.paths import Chooser, choose, chooser_for, draw_options
 from qenvs import Model
 from qenvs.compiled.kernels import Layout, copy_into, decide, run_clock, unpack
 from qenvs.description import Floats, State
@@ -85,13 +85,10 @@ def _record(
     stretch: Stretch,
 ) -> None:
     p = unpack(*values)
-    first = layout.first_action
     row, since = done // stride, done % stride
     for tick in range(len(uniforms)):
-        _choose(p, layout, data, 0, state, probabilities)
-        for choice in range(len(options)):
-            draw = uniforms[tick, 1 + choice]
-            options[choice] = draw_option(probabilities, first[choice], first[choice + 1], draw)
+        choose(p, layout, data, 0, state, probabilities)
+        draw_options(layout, probabilities, uniforms[tick, 1:], options)
         if since == 0:
             copy_into(state, stretch.decisions[row])
             copy_into(options, stretch.options[row])

@@ -6,31 +6,6 @@ is what one more job adds to `V`. The formulas are those of Bhulai, "Value Funct
 in Complex Queueing Systems", rearranged so that they neither overflow nor cancel.
 """
 
-from planners.value_functions.birth_death import FiniteQueue, birth_death_queue
-from planners.value_functions.coxian import CoxianQueue, coxian_queue
-from planners.value_functions.multi_server import (
-    Increments,
-    MultiServerQueue,
-    continued_increments,
-    erlang_b,
-    erlang_c,
-    loss_queue,
-    multi_server_queue,
-)
-from planners.value_functions.priority import PriorityQueue, priority_queue
+import lazy_loader
 
-__all__ = [
-    "CoxianQueue",
-    "FiniteQueue",
-    "Increments",
-    "MultiServerQueue",
-    "PriorityQueue",
-    "birth_death_queue",
-    "continued_increments",
-    "coxian_queue",
-    "erlang_b",
-    "erlang_c",
-    "loss_queue",
-    "multi_server_queue",
-    "priority_queue",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

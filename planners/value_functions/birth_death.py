@@ -15,10 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    check_counts,
-    check_numbers,
-)
+from planners.arguments import check_counts, check_numbers
 from qenvs.description import Floats
 from qenvs.errors import InputError
 

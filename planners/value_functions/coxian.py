@@ -11,11 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    check_counts,
-    check_number,
-    require_stable,
-)
+from planners.arguments import check_counts, check_number, require_stable
 from qenvs.description import Floats
 from qenvs.times.coxian import Coxian, to_coxian
 

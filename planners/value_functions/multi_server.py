@@ -9,11 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    check_counts,
-    check_number,
-    require_stable,
-)
+from planners.arguments import check_counts, check_number, require_stable
 from planners.value_functions.birth_death import FiniteQueue
 from qenvs.description import Floats
 from qenvs.errors import InputError

@@ -11,12 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    check_counts,
-    check_numbers,
-    one_each,
-    require_stable,
-)
+from planners.arguments import check_counts, check_numbers, one_each, require_stable
 from qenvs.description import Floats
 
 

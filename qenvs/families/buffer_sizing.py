@@ -3,24 +3,12 @@
 import math
 from typing import Any, ClassVar
 
-from qenvs.description import (
-    Averages,
-    Clock,
-    Component,
-    Description,
-    Event,
-    Parameters,
-    Performance,
-    State,
-    Station,
-    Tag,
-    label,
-)
+from qenvs import Averages, Clock, Component, Description, Event, Model, Station, label
+from qenvs.description import Parameters, Performance, State, Tag
 from qenvs.errors import InputError, shorten
 from qenvs.families.parts import shared
 from qenvs.families.parts.shared import FINISH
 from qenvs.keywords import Cost, Each, ListOf, PositiveCount, PositiveRate, spread
-from qenvs.model import Model
 
 KEEP = 0  # the action; 2b + 1 grows buffer b, and 2b + 2 shrinks it
 

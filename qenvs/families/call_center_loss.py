@@ -3,23 +3,12 @@
 import math
 from typing import Any, ClassVar
 
-from qenvs.description import (
-    Averages,
-    Clock,
-    Description,
-    Event,
-    Parameters,
-    Performance,
-    State,
-    Station,
-    Tag,
-    label,
-)
+from qenvs import Averages, Clock, Description, Event, OpenModel, Station, label
+from qenvs.description import Parameters, Performance, State, Tag
 from qenvs.families.parts import agent_groups
 from qenvs.families.parts.agent_groups import Group, group
 from qenvs.families.parts.shared import ARRIVE, FINISH
 from qenvs.keywords import Cost, Each, ListOf, Rate, spread
-from qenvs.model import OpenModel
 
 _SKILL_SETS = [[0], [1], [2], [0, 1], [0, 2], [1, 2], [0, 1, 2]]
 # Arrival rates, then the rates and sizes of the first six groups. Two generalists work at rate 1.

@@ -5,24 +5,13 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from qenvs.description import (
-    Averages,
-    Clock,
-    Description,
-    Event,
-    Parameters,
-    Performance,
-    State,
-    Station,
-    Tag,
-    label,
-)
+from qenvs import Averages, Clock, Description, Event, OpenModel, Station, label
+from qenvs.description import Parameters, Performance, State, Tag
 from qenvs.errors import InputError, shorten
 from qenvs.families.parts import agent_groups, shared
 from qenvs.families.parts.agent_groups import Group, group
 from qenvs.families.parts.shared import ABANDON, ARRIVE, FINISH, OVERFLOW, holding_cost, stream_rate
 from qenvs.keywords import Cost, Each, ListOf, PositiveCount, Rate, limits, spread
-from qenvs.model import OpenModel
 
 
 def specialists_and_generalists(
@@ -153,9 +142,7 @@ class CallCenterQueue(OpenModel):
         waiting = shared.queue_states(self.capacity, arrival_rates)
         return busy * waiting if self.idling == "any" else max(busy, waiting)
 
-    @staticmethod
-    def cost(p: Parameters, state: State) -> float:
-        return holding_cost(p, state)
+    cost = staticmethod(holding_cost)
 
     @staticmethod
     def rate(p: Parameters, state: State, event: Tag) -> float:

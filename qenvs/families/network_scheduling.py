@@ -5,19 +5,8 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from qenvs.description import (
-    Averages,
-    Clock,
-    Component,
-    Description,
-    Event,
-    Floats,
-    Parameters,
-    Performance,
-    State,
-    Station,
-    Tag,
-)
+from qenvs import Averages, Clock, Component, Description, Event, OpenModel, Station
+from qenvs.description import Floats, Parameters, Performance, State, Tag
 from qenvs.errors import InputError
 from qenvs.families.parts import shared
 from qenvs.families.parts.network_instances import INSTANCES
@@ -43,8 +32,8 @@ from qenvs.keywords import (
     limits,
     routing_matrix,
     spread,
+    traffic,
 )
-from qenvs.model import OpenModel
 from qenvs.times.coxian import Coxian, to_coxian
 
 
@@ -149,10 +138,7 @@ class NetworkScheduling(OpenModel):
 
     def class_flows(self) -> Floats:
         """Return the rate at which jobs pass through each class, if none is lost."""
-        count = len(self.laws)
-        arrivals = self.mean_rates(spread(self.arrival_rates, count))
-        flows = np.linalg.solve(np.eye(count) - self.routes.T, arrivals)
-        return np.where(flows > 1e-12 * flows.max(), flows, 0.0)
+        return traffic(self.routes, self.mean_rates(spread(self.arrival_rates, len(self.laws))))
 
     def _gates(self) -> dict[str, Any]:
         """The classes that can block each class: none if its jobs may leave, or stay."""
@@ -177,9 +163,7 @@ class NetworkScheduling(OpenModel):
                 events.append(Event(f"next phase of {name}", NEXT_PHASE, slot))
         return Clock(fastest, events)
 
-    @staticmethod
-    def cost(p: Parameters, state: State) -> float:
-        return holding_cost(p, state)
+    cost = staticmethod(holding_cost)
 
     @staticmethod
     def rate(p: Parameters, state: State, event: Tag) -> float:

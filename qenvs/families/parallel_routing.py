@@ -4,18 +4,8 @@ import math
 from functools import cached_property
 from typing import Any, ClassVar
 
-from qenvs.description import (
-    Averages,
-    Clock,
-    Description,
-    Event,
-    Parameters,
-    Performance,
-    State,
-    Station,
-    Tag,
-    label,
-)
+from qenvs import Averages, Clock, Description, Event, OpenModel, Station, label
+from qenvs.description import Parameters, Performance, State, Tag
 from qenvs.errors import InputError, shorten
 from qenvs.families.parts import shared
 from qenvs.families.parts.phases import ServiceTime, leave_queue, phase_note, phase_of, phase_parts
@@ -30,7 +20,6 @@ from qenvs.keywords import (
     limits,
     spread,
 )
-from qenvs.model import OpenModel
 from qenvs.times.coxian import Coxian, to_coxian
 
 _SERVICE = ("service_rates", "service_times")
@@ -144,9 +133,7 @@ class ParallelRouting(OpenModel):
             least_states=shared.queue_states(self.capacity, [self.arrival_rate] * count),
         )
 
-    @staticmethod
-    def cost(p: Parameters, state: State) -> float:
-        return holding_cost(p, state)
+    cost = staticmethod(holding_cost)
 
     @staticmethod
     def rate(p: Parameters, state: State, event: Tag) -> float:

@@ -2,18 +2,8 @@
 
 from typing import Any, ClassVar
 
-from qenvs.description import (
-    Averages,
-    Clock,
-    Description,
-    Event,
-    Parameters,
-    Performance,
-    State,
-    Station,
-    Tag,
-    label,
-)
+from qenvs import Averages, Clock, Description, Event, OpenModel, Station, label
+from qenvs.description import Parameters, Performance, State, Tag
 from qenvs.families.parts import shared
 from qenvs.families.parts.shared import (
     ARRIVE,
@@ -33,7 +23,6 @@ from qenvs.keywords import (
     limits,
     spread,
 )
-from qenvs.model import OpenModel
 
 _BHULAI = {
     "arrival_rates": [1, 1],
@@ -114,9 +103,7 @@ class Polling(OpenModel):
             least_states=count * shared.queue_states(self.capacity, per_queue["arrival_rates"]),
         )
 
-    @staticmethod
-    def cost(p: Parameters, state: State) -> float:
-        return holding_cost(p, state)
+    cost = staticmethod(holding_cost)
 
     @staticmethod
     def rate(p: Parameters, state: State, event: Tag) -> float:

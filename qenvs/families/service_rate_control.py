@@ -7,19 +7,8 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import BeforeValidator
 
-from qenvs.description import (
-    Averages,
-    Clock,
-    Component,
-    Description,
-    Event,
-    Floats,
-    Parameters,
-    Performance,
-    State,
-    Station,
-    Tag,
-)
+from qenvs import Averages, Clock, Component, Description, Event, OpenModel, Station
+from qenvs.description import Floats, Parameters, Performance, State, Tag
 from qenvs.errors import InputError, shorten
 from qenvs.families.parts import shared
 from qenvs.families.parts.shared import ARRIVE, EXIT, FINISH, OVERFLOW, holding_cost, stream_rate
@@ -37,7 +26,6 @@ from qenvs.keywords import (
     routing_matrix,
     spread,
 )
-from qenvs.model import OpenModel
 
 FINISH_AND_OVERFLOW = 6  # an event kind: the job finds the next station full, and is lost
 _OPEN_CAPACITY = 30

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from qenvs.errors import InputError, shorten, unknown_name
+from qenvs.keywords import known_keys, plain
 
 if TYPE_CHECKING:
     from qenvs.times.fit import Fit
@@ -308,11 +309,8 @@ _ENTRIES: dict[str, type[_Entry]] = {
 
 
 def _validate(kind: type[_Entry], keys: Mapping[str, Any]) -> Any:
-    for key in keys:
-        if key not in kind.model_fields:
-            raise unknown_name("key", key, kind.model_fields)
     try:
-        return kind.model_validate({key: _plain(value) for key, value in keys.items()})
+        return kind.model_validate(known_keys(plain(keys), list(kind.model_fields)))
     except ValidationError as error:
         first = error.errors()[0]
         name = str(first["loc"][0]) + "".join(f"[{index}]" for index in first["loc"][1:])
@@ -330,12 +328,3 @@ def _wording(error: Mapping[str, Any]) -> str:
         if key in limits:
             return f"It must be {words} {limits[key]:g}"
     return str(error["msg"])
-
-
-def _plain(value: Any) -> Any:
-    """Turn NumPy values and tuples into the JSON values that strict validation takes."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, list | tuple):
-        return [each.item() if isinstance(each, np.generic) else each for each in value]
-    return value

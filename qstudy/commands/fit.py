@@ -1,6 +1,5 @@
 """`qenvs fit`: from measured service times to an entry for a study."""
 
-import json
 import math
 import warnings
 from pathlib import Path
@@ -9,12 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from qenvs.errors import InputError
+from qstudy.commands.options import AsJson, print_json
 
 if TYPE_CHECKING:
     from qenvs.times.fit import Fit
     from qstudy.files import Durations
-
-FORMAT_VERSION = 1
 
 
 def _reading(text: str) -> Any:
@@ -39,7 +37,7 @@ def fit(
         Path | None, typer.Option(help="A .png, .svg or .pdf file; NAME-fit.png by default.")
     ] = None,
     no_plot: Annotated[bool, typer.Option("--no-plot", help="Draw no plot.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    as_json: AsJson = False,
     delimiter: Annotated[str | None, _reading("One character, tab, space or none.")] = None,
     decimal: Annotated[str | None, _reading("The decimal mark: '.' or ','.")] = None,
     clock: Annotated[str | None, _reading("Whether 3:25 is m:s or h:m.")] = None,
@@ -65,7 +63,7 @@ def fit(
         plot_fit(times, result.coxian, f"{file.name}, column {data.column}", unit, plot)
     notes = [*(str(each.message) for each in caught), *data.notes, *filter(None, [result.warning])]
     summary = _summary(data, result, unit) | {"notes": notes, "plot": plot and str(plot)}
-    typer.echo(json.dumps(summary, indent=2) if as_json else _text(summary))
+    return print_json(summary) if as_json else typer.echo(_text(summary))
 
 
 def _unit(unit: str | None, divide_by: float) -> str:
@@ -77,7 +75,6 @@ def _unit(unit: str | None, divide_by: float) -> str:
 
 def _summary(data: "Durations", result: "Fit", unit: str) -> dict[str, Any]:
     return {
-        "format_version": FORMAT_VERSION,
         "column": data.column,
         "unit": unit,
         "samples": len(data.values),

@@ -1,19 +1,19 @@
 """`qenvs reproduce`: the papers' printed figures beside the ones that we compute."""
 
-import json
 import math
 import textwrap
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from qstudy.commands.options import AsJson, print_json
+from qstudy.messages import aligned
+
 if TYPE_CHECKING:
     from qstudy.reproduce import Table
 
-FORMAT_VERSION = 1
 _WIDTH = 100
 
 
@@ -28,14 +28,13 @@ def reproduce(
     slow: Annotated[
         bool, typer.Option("--slow", help="With a paper or all, run the slowest tables too.")
     ] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Recompute the papers' tables, and show the printed figure, ours and the difference."""
     from qstudy.reproduce import select
 
     if not names:
-        typer.echo(_json(_catalogue()) if as_json else _listing())
-        return
+        return print_json({"tables": _catalogue()}) if as_json else typer.echo(_listing())
     tables, results = select(names, slow), []
     for number, table in enumerate(tables, 1):
         results.append(_run(table, f"{table.name} ({number} of {len(tables)})"))
@@ -44,15 +43,10 @@ def reproduce(
     skipped = [table.name for table in select(names, slow=True) if table not in tables]
     counts = Counter(row["verdict"] for result in results for row in result["comparisons"])
     if as_json:
-        typer.echo(_json(results, verdicts=counts, skipped=skipped))
-        return
+        return print_json({"tables": results, "verdicts": counts, "skipped": skipped})
     typer.echo("Figures: " + ", ".join(f"{word} {count}" for word, count in counts.items()) + ".")
     if skipped:
         typer.echo(f"Left out as slow: {', '.join(skipped)}. Name them, or add --slow.")
-
-
-def _json(tables: list[dict[str, Any]], **more: Any) -> str:
-    return json.dumps({"format_version": FORMAT_VERSION, "tables": tables, **more}, indent=2)
 
 
 def _catalogue() -> list[dict[str, Any]]:
@@ -103,7 +97,7 @@ def _text(result: dict[str, Any]) -> str:
         cells.append([row["row"], row["quantity"], *_figures(row), row["verdict"], mark])
     lines = [_wrapped(f"{result['name']}: {result['source']}")]
     lines += [_wrapped(result["note"])] if result["note"] else []
-    lines += ["", *_aligned(cells)] + [""] * bool(notes)
+    lines += ["", aligned(cells, on_the_right=(2, 3, 4))] + [""] * bool(notes)
     lines += [_wrapped(f"[{mark}] {note}", hanging="    ") for mark, note in enumerate(notes, 1)]
     return "\n".join(lines)
 
@@ -119,11 +113,6 @@ def _figures(row: dict[str, Any]) -> list[str]:
         (row["difference"], f"+z{computed}"),
     )
     return ["-" if value is None else format(value, style) for value, style in shown]
-
-
-def _aligned(cells: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join(map("{:{}{}}".format, row, "<<>>><<", widths)).rstrip() for row in cells]
 
 
 def _wrapped(text: str, hanging: str = "") -> str:

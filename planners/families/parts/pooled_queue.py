@@ -7,8 +7,9 @@ some level only lowers a queue, so a chain may be cut short for speed.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from planners.markov.poisson import stationary_law
+from planners.markov.elimination import stationary_by_elimination
 from qenvs import OpenModel
 from qenvs.description import Floats, State
 
@@ -55,33 +56,10 @@ def steady_state(arrivals: Arrivals, deaths: Floats) -> tuple[Floats, float]:
     """
     if arrivals.mean == 0:
         return np.eye(1, len(deaths) + 1)[0], 0.0
-    if len(arrivals.rates) == 1:
-        steps, at_top = np.log(arrivals.mean) - np.log(deaths), np.ones(1)
-    else:
-        steps, at_top = _modulated_steps(arrivals, deaths)
-    logs = np.append(0, np.cumsum(steps))
-    weights = np.exp(logs - logs.max())
-    return weights / weights.sum(), float(weights[-1] / weights.sum() * (at_top @ arrivals.rates))
-
-
-def _modulated_steps(arrivals: Arrivals, deaths: Floats) -> tuple[Floats, Floats]:
-    """Return the log ratios of neighbouring levels, and the periods' shares at the top level.
-
-    The levels are eliminated from the top down. Each diagonal is rebuilt from its row's sum, so
-    nothing cancels.
-    """
-    moves, ratios = arrivals.changes, []
-    for death in deaths[::-1]:
-        ratios.append(arrivals.rates[:, None] * np.linalg.inv(_outflow(moves, death)))
-        moves = arrivals.changes + death * ratios[-1]
-    shares, steps = stationary_law(moves), []
-    for ratio in reversed(ratios):
-        shares = shares @ ratio
-        steps.append(np.log(shares.sum()))
-        shares = shares / shares.sum()
-    return np.array(steps), shares
-
-
-def _outflow(moves: Floats, death: float) -> Floats:
-    between = moves - np.diag(np.diag(moves))
-    return np.diag(between.sum(axis=1) + death) - between
+    levels, periods = len(deaths) + 1, len(arrivals.rates)
+    births = sparse.diags_array(np.tile(arrivals.rates, len(deaths)), offsets=periods)
+    leaving = sparse.diags_array(np.repeat(deaths, periods), offsets=-periods)
+    changes = sparse.kron(sparse.eye_array(levels), arrivals.changes, format="csr")
+    law = stationary_by_elimination(sparse.csr_array(births + leaving + changes), np.inf)
+    assert law is not None  # `most_jobs` keeps the chain small
+    return law.reshape(levels, periods).sum(axis=1), float(law[-periods:] @ arrivals.rates)

@@ -13,9 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from planners.arguments import (
-    check_seed,
-)
+from planners.arguments import check_seed
 from planners.estimates import BatchMeans, Estimate, EstimateWarning
 from planners.perturbation.chains.systems import MarkovSystem, check_system, observed_moves
 from planners.perturbation.paths import Path, numbered_steps

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    check_numbers,
-)
+from planners.arguments import check_numbers
 from planners.estimates import BatchMeans, Estimate, EstimateWarning
 from planners.perturbation.chains.passages import Passages
 from planners.perturbation.chains.systems import directions_of

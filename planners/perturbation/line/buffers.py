@@ -7,12 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    check_number,
-    check_numbers,
-    one_each,
-    require,
-)
+from planners.arguments import check_number, check_numbers, one_each, require
 from planners.estimates import BatchMeans, Estimate
 from planners.perturbation.jobs import JobLog, job_chunks, require_replayable, simulate_jobs
 from planners.perturbation.laws import Law

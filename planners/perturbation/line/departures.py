@@ -14,11 +14,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    check_count,
-    check_counts,
-    one_each,
-)
+from planners.arguments import check_count, check_counts, one_each
 from planners.estimates import BatchMeans, Estimate
 from planners.perturbation.jobs import JobLog, job_chunks
 from planners.perturbation.laws import Parameter, Parameters, check_stations, parameter_list

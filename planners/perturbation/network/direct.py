@@ -3,12 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    check_matrix,
-    check_numbers,
-    check_row_sums,
-    one_each,
-)
+from planners.arguments import check_matrix, check_numbers, check_row_sums, one_each
 from planners.estimates import Estimate
 from planners.perturbation.chains.direct import refuse_new_arcs, weigh_moves
 from planners.perturbation.network.closed import ClosedNetwork, Cost, moves_of

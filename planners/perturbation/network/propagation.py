@@ -14,9 +14,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from planners.arguments import (
-    check_choice,
-)
+from planners.arguments import check_choice
 from planners.estimates import BatchMeans, Estimate, EstimateWarning
 from planners.perturbation.chains.passages import Passages
 from planners.perturbation.network.closed import ClosedNetwork, Cost, moves_of

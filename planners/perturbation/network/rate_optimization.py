@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,18 +69,13 @@ def iterate_rates(
         iterations: The most changes of policy.
         seed: Seeds the paths.
     """
-    iterations = check_count("iterations", iterations)
     network = network.with_rates(network.rates_in(network.states))
     choices = _levels_by_server(levels, network)
-    random, averages = np.random.default_rng(check_seed(seed)), []
-    while True:
-        found = _evaluate(network, cost, criterion, steps, random)
-        averages.append(found.average)
-        rates = _improve(network, cost, choices, found.factors)
-        converged = np.array_equal(rates, network.rates)
-        if converged or len(averages) > iterations:
-            return RateSearch(network, tuple(averages), converged)
-        network = network.with_rates(rates)
+
+    def improved(network: ClosedNetwork, found: EstimatedFactors) -> Floats:
+        return _improve(network, cost, choices, found.factors)
+
+    return _search(network, cost, improved, criterion, steps, iterations, seed)
 
 
 def descend_rates(
@@ -108,7 +103,6 @@ def descend_rates(
         iterations: The most updates.
         seed: Seeds the paths.
     """
-    iterations = check_count("iterations", iterations)
     step_size = check_number("step_size", step_size, above=0)
     low, high = (
         one_each("bounds", check_numbers("bounds", end, above=0), network.stations, "server")
@@ -116,30 +110,44 @@ def descend_rates(
     )
     inside = (low <= network.rates) & (network.rates <= high)
     require("rates", network.rates, inside, "within bounds")
-    random, averages = np.random.default_rng(check_seed(seed)), []
+
+    def moved(network: ClosedNetwork, found: EstimatedFactors) -> Floats:
+        return np.clip(network.rates - step_size * np.nan_to_num(found.gradient.value), low, high)
+
+    return _search(network, cost, moved, criterion, steps, iterations, seed)
+
+
+def _search(
+    network: ClosedNetwork,
+    cost: Cost,
+    next_rates: Callable[[ClosedNetwork, EstimatedFactors], Floats],
+    criterion: Criterion,
+    steps: int | None,
+    iterations: int,
+    seed: int,
+) -> RateSearch:
+    """Evaluate the rates and change them, until they stay."""
+    iterations, random = (
+        check_count("iterations", iterations),
+        np.random.default_rng(check_seed(seed)),
+    )
+    averages = []
     while True:
-        found = _evaluate(network, cost, criterion, steps, random)
+        if steps is None:
+            exact = realization_factors(network, cost)
+            values = [
+                each(criterion) for each in (exact.average, exact.factors_for, exact.gradient)
+            ]
+            found = EstimatedFactors(*(Estimate(value, np.zeros_like(value)) for value in values))
+        else:
+            path = network.simulate(steps, seed=int(random.integers(2**62)))
+            found = estimate_factors(path, network, cost, criterion=criterion)
         averages.append(found.average)
-        rates = np.clip(network.rates - step_size * np.nan_to_num(found.gradient.value), low, high)
+        rates = next_rates(network, found)
         converged = np.allclose(rates, network.rates, rtol=_TIE, atol=0)
         if converged or len(averages) > iterations:
             return RateSearch(network, tuple(averages), converged)
         network = network.with_rates(rates)
-
-
-def _evaluate(
-    network: ClosedNetwork,
-    cost: Cost,
-    criterion: Criterion,
-    steps: int | None,
-    random: np.random.Generator,
-) -> EstimatedFactors:
-    if steps is not None:
-        path = network.simulate(steps, seed=int(random.integers(2**62)))
-        return estimate_factors(path, network, cost, criterion=criterion)
-    exact = realization_factors(network, cost)
-    values = exact.average(criterion), exact.factors_for(criterion), exact.gradient(criterion)
-    return EstimatedFactors(*(Estimate(value, np.zeros_like(value)) for value in values))
 
 
 def _levels_by_server(levels: Any, network: ClosedNetwork) -> list[Floats]:

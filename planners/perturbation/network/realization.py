@@ -13,10 +13,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    check_choice,
-    check_count,
-)
+from planners.arguments import check_choice, check_count
 from planners.markov.poisson import FULL_PRECISION, solve_poisson
 from planners.markov.potentials import Potentials
 from planners.perturbation.network.closed import ClosedNetwork, Cost

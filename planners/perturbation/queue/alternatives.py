@@ -5,11 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planners.arguments import (
-    check_number,
-    check_seed,
-    require,
-)
+from planners.arguments import check_number, check_seed, require
 from planners.estimates import BatchMeans, Estimate
 from planners.perturbation.jobs import JobLog, simulate_jobs
 from planners.perturbation.laws import Law, Parameter, Station, law_of, neighbours

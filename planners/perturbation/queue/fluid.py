@@ -13,12 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    check_count,
-    check_number,
-    check_numbers,
-    one_each,
-)
+from planners.arguments import check_count, check_number, check_numbers, one_each
 from planners.estimates import BatchMeans, Estimate, EstimateWarning
 from planners.perturbation.jobs import job_chunks, simulate_jobs
 from planners.perturbation.laws import Law, law_of

@@ -9,9 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planners.arguments import (
-    require,
-)
+from planners.arguments import require
 from planners.estimates import BatchMeans, Estimate
 from planners.perturbation.jobs import JobLog, job_chunks
 from planners.perturbation.laws import (

@@ -6,12 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from planners.arguments import (
-    check_count,
-    check_number,
-    check_numbers,
-    check_pair,
-)
+from planners.arguments import check_count, check_number, check_numbers, check_pair
 from planners.estimates import BatchMeans, Estimate, EstimateWarning
 from planners.perturbation.jobs import JobLog, require_replayable
 from planners.perturbation.laws import Parameter
