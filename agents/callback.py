@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from stable_baselines3.common.callbacks import BaseCallback
 
 import planners
-from planners.arguments import check_count, check_number
+from planners import checks
 from planners.exact.regret import optimum_of
 from planners.policies.adapters import as_policy
 from planners.policies.wrappers import EnvLike
@@ -58,9 +58,9 @@ class GapCallback(BaseCallback):
         verbose: int = 0,
     ) -> None:
         super().__init__(verbose)
-        self.env, self.every, self.deterministic = env, check_count("every", every), deterministic
+        self.env, self.every, self.deterministic = env, checks.count("every", every), deterministic
         if not isinstance(optimum, planners.Solution | None):
-            optimum = check_number("optimum", optimum, -1e300, 1e300)
+            optimum = checks.number("optimum", optimum, -1e300, 1e300)
         self.optimum = optimum
         self.best_path = None if best_path is None else _zip_path(Path(best_path))
         self.curve: list[Checkpoint] = []

@@ -7,7 +7,7 @@ import torch
 
 import planners
 from agents.vec_env import QueueingVecEnv
-from planners.arguments import check_choice
+from planners import checks
 from planners.policies.adapters import as_policy
 from planners.policies.policy import Policy, draw
 from qenvs import Model
@@ -24,7 +24,7 @@ def teacher_of(model: Model, clone: Any) -> Policy:
     if not isinstance(clone, str):
         return as_policy(model, clone)[1]
     known = planners.baselines(model)
-    check_choice("baseline for clone", clone, known)
+    checks.choice("baseline for clone", clone, known)
     return known[clone]
 
 

@@ -11,7 +11,7 @@ from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 from torch import nn
 
-from planners.arguments import check_choice, check_count, check_number
+from planners import checks
 from qenvs.errors import InputError, shorten, unknown_name
 from qenvs.resources import configs_folder
 
@@ -86,7 +86,7 @@ def settings_for(
     algorithm: str, variance_reduction: bool, given: Any, horizon: int, steps: int
 ) -> Settings:
     """Return the settings for a run of `steps`."""
-    check_choice("algorithm", algorithm, CLASSES)
+    checks.choice("algorithm", algorithm, CLASSES)
     if not isinstance(given, Mapping | None):
         raise InputError(f"hyperparameters = {shorten(given)}: give a dict of names and values.")
     own = [field.name for field in fields(Settings) if field.name != "keywords"]
@@ -138,13 +138,13 @@ def _checked(name: str, value: Any) -> Any:
     if (name in _SCHEDULES and callable(value)) or (name in _OPTIONAL and value is None):
         return value
     if name in _COUNTS:
-        return check_count(name, value, *_COUNTS[name])
+        return checks.count(name, value, *_COUNTS[name])
     if name in _NUMBERS:
-        return check_number(name, value, *_NUMBERS[name])
+        return checks.number(name, value, *_NUMBERS[name])
     if name in _FLAGS and not isinstance(value, bool):
         raise InputError(f"{name} = {shorten(value)}: give true or false.")
     if name == "activation":
-        check_choice(name, value, ACTIVATIONS)
+        checks.choice(name, value, ACTIVATIONS)
     if name == "policy_kwargs" and not isinstance(value, Mapping):
         raise InputError(f"{name} = {shorten(value)}: give a dict of the policy's keywords.")
     return _checked_layers(value) if name == "net_arch" else value
@@ -158,4 +158,4 @@ def _checked_layers(value: Any) -> Any:
             f"net_arch = {shorten(value)}: give the widths of up to 32 layers, such as [64, 64], "
             "or one such list each for 'pi' and 'vf'."
         )
-    return [check_count("A width in net_arch", width, 1, 8192) for width in value]
+    return [checks.count("A width in net_arch", width, 1, 8192) for width in value]

@@ -17,7 +17,7 @@ from agents.masked_policy import MaskedPolicy
 from agents.problem import problem_of
 from agents.rewards import TrainingVecEnv
 from agents.settings import ACTIVATIONS, CLASSES, Settings, settings_for
-from planners.arguments import check_count
+from planners import checks
 from planners.policies.adapters import PolicyLike
 from planners.policies.policy import Policy
 from planners.policies.wrappers import EnvLike
@@ -62,7 +62,7 @@ def train(
         callback: A Stable-Baselines3 callback, such as `GapCallback`, or a list of them.
         progress: Whether to show a progress bar. By default, on a terminal only.
     """
-    steps, seed = check_count("steps", steps), check_count("seed", seed, 0, 2**32 - 1)
+    steps, seed = checks.count("steps", steps), checks.count("seed", seed, 0, 2**32 - 1)
     callbacks = _callbacks(callback)
     plan = _plan(env, env_kwargs, algorithm, variance_reduction, clone, hyperparameters, steps)
     settings = plan.settings

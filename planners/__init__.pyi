@@ -31,8 +31,8 @@ from .families.catalogue import (
 from .families.parallel_routing import Split as Split, optimal_split as optimal_split
 from .families.registry import register_baselines as register_baselines
 from .gradients.keyword import Gradient as Gradient, gradient as gradient
-from .learning.learned import Learned as Learned
 from .learning.policy_gradient import policy_gradient as policy_gradient
+from .learning.rounds import Learned as Learned
 from .learning.sample_path_iteration import sample_path_iteration as sample_path_iteration
 from .policies.adapters import PolicyLike as PolicyLike
 from .policies.policy import Policy as Policy

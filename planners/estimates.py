@@ -27,6 +27,11 @@ class EstimateWarning(UserWarning):
     """An estimate or its standard error should not be trusted. The message says why."""
 
 
+def distrust(message: str, depth: int = 1) -> None:
+    """Give an `EstimateWarning` at the user's line, which is `depth` calls above the caller."""
+    warnings.warn(message, EstimateWarning, stacklevel=depth + 2)
+
+
 @dataclass(frozen=True)
 class Estimate:
     """A number or an array with its standard error. Index an array estimate to get its entries.
@@ -167,9 +172,8 @@ def _warn_if_dependent(deviations: Floats, value: Floats, steps: int) -> None:
         return
     correlation = np.median((series[1:] * series[:-1]).sum(axis=0) / (series**2).sum(axis=0))
     if len(series) < _BATCHES // 2 or correlation > _MAX_CORRELATION:
-        warnings.warn(
+        distrust(
             f"{steps:,} steps do not make independent batches, so the standard error is too "
             "small. Use a longer path, and check that the system is stable.",
-            EstimateWarning,
-            stacklevel=4,
+            depth=3,
         )

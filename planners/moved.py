@@ -3,7 +3,7 @@
 from qenvs.moved import together
 
 MOVED = {
-    **together("gradients", "learning", "learned policy_gradient rounds sample_path_iteration"),
+    **together("gradients", "learning", "policy_gradient rounds sample_path_iteration"),
     **together("gradients", "approximation", "corrections features"),
     **together(
         "rules", "families", "buffer_sizing call_center_loss call_center_queue catalogue polling"
@@ -11,9 +11,11 @@ MOVED = {
     **together("perturbation", "perturbation.chains", "finite passages potentials"),
     **together("perturbation", "perturbation.queue", "alternatives fluid single_run"),
     **together("perturbation", "perturbation.network", "blocking propagation realization"),
+    "arguments": "checks",
     "buffers": "families.buffer_sizing.design",
     "exact.potentials": "exact.improvement",
     "gradients.critic": "approximation.fitting simulation.critic",
+    "gradients.learned": "learning.rounds",
     "gradients.path": "simulation.recording",
     "gradients.pricing": "approximation.potential learning.pricing",
     "lower_bounds": "families.catalogue",
@@ -21,7 +23,7 @@ MOVED = {
     "lower_bounds.pooling": "families.parts.pooled_queue",
     "lower_bounds.programs": "families.parts.programs families.network_scheduling",
     "perturbation.buffers": "perturbation.line.buffers",
-    "perturbation.checks": "arguments",
+    "perturbation.checks": "checks",
     "perturbation.direct": "perturbation.chains.direct perturbation.network.direct",
     "perturbation.markov": "perturbation.chains.systems",
     "perturbation.poisson": "moved",
@@ -34,7 +36,7 @@ MOVED = {
     "rules.routing": "families.parallel_routing",
     "rules.scheduling": "families.network_scheduling",
     "rules.values": "families.catalogue",
-    "value_functions.arguments": "arguments",
+    "value_functions.arguments": "checks",
 }
 
 

@@ -4,7 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag, ValidationError
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationError,
+    model_validator,
+)
 
 from qenvs.errors import InputError, shorten, unknown_name
 
@@ -136,3 +144,14 @@ def known_keys(value: Any, known: Sequence[str]) -> Any:
             if key not in known:
                 raise unknown_name("key", key, known)
     return value
+
+
+class NestedTable(BaseModel):
+    """A keyword's value that has keys of its own."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spelling(cls, value: Any) -> Any:
+        return known_keys(value, list(cls.model_fields))

@@ -1,10 +1,10 @@
 """Arrival rates that rise and fall with a Markov chain of periods."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from qenvs.compiled.kernels import PERIOD_CHANGE
 from qenvs.description import Clock, Event, Floats
@@ -12,10 +12,10 @@ from qenvs.errors import InputError, shorten
 from qenvs.keywords import (
     Each,
     ListOf,
+    NestedTable,
     PositiveRate,
     Rate,
     common_length,
-    known_keys,
     reaches,
     spread,
 )
@@ -23,7 +23,7 @@ from qenvs.keywords import (
 MAX_PERIODS = 200
 
 
-class Modulation(BaseModel):
+class Modulation(NestedTable):
     """The `modulation` keyword. The current period is part of the observation.
 
     Attributes:
@@ -32,16 +32,9 @@ class Modulation(BaseModel):
         rates: In place of `durations`, the rate from each period to each other one.
     """
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
-
     factors: list[Each[Rate]] = Field(min_length=2, max_length=MAX_PERIODS)
     durations: Each[PositiveRate] | None = None
     rates: ListOf[ListOf[Rate]] | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _spelling(cls, value: Any) -> Any:
-        return known_keys(value, list(cls.model_fields))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

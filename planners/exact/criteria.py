@@ -93,10 +93,8 @@ def discounted_bounds(bellman: Bellman, tables: Tables, step: Iteration) -> Iter
 def _discounted(model: Model, tables: Tables, bellman: Bellman, search: Search) -> Optimum:
     width = search.width(bellman, _largest_cost(tables), tables.rate / bellman.leak)
     history = search.run(bellman, width, partial(discounted_bounds, bellman, tables))
-    cost, evaluation = (
-        (history[-1].lower + history[-1].upper) / 2,
-        _evaluate(model, tables, bellman),
-    )
+    cost = (history[-1].lower + history[-1].upper) / 2
+    evaluation = _evaluate(model, tables, bellman)
     return Optimum(cost, history, evaluation.cost, evaluation.overflow_probability)
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from planners.arguments import check_tolerance
+from planners import checks
 from planners.errors import warn_of_overflow
 from planners.exact.chain import PolicyChain
 from planners.exact.tables import BATCH, Tables, batches, tables_of
@@ -96,7 +96,7 @@ def evaluate(
         max_memory: As in `solve`.
         progress: As in `solve`.
     """
-    check_tolerance(tolerance)
+    checks.tolerance(tolerance)
     model, policy = as_policy(env, policy, deterministic)
     tables = tables_of(model, max_memory, progress)
     weights = option_weights(model, tables, policy, progress)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from planners.arguments import check_count
+from planners import checks
 from planners.errors import warn_of_overflow
 from planners.exact.evaluation import Evaluation, evaluate, evaluate_weights
 from planners.exact.solver import Solution, solve
@@ -102,7 +102,7 @@ class Regret:
     def costliest(self, count: int = 5) -> list[Mistake]:
         """Return the decisions that add most to the cost, worst first."""
         dynamics = self.evaluation.model.dynamics
-        rows = np.argsort(-self.contributions, kind="stable")[: check_count("count", count)]
+        rows = np.argsort(-self.contributions, kind="stable")[: checks.count("count", count)]
         rows = rows[self.contributions[rows] > 1e-9 * abs(self.evaluation.cost)]
         observations = dynamics.observe(self.evaluation._tables.decisions(rows))
         return [

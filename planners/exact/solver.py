@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from planners.arguments import check_choice, check_count, check_number, check_tolerance
+from planners import checks
 from planners.errors import warn_of_overflow
 from planners.exact.bellman import Bellman
 from planners.exact.criteria import CRITERIA, Search
@@ -94,10 +94,10 @@ def solve(
     """
     model = model_of(env)
     criterion = _criterion(criterion, discount)
-    check_choice("method", method, METHODS)
-    check_tolerance(tolerance)
+    checks.choice("method", method, METHODS)
+    checks.tolerance(tolerance)
     limit = METHODS[method][1] if max_iterations is None else max_iterations
-    search = Search(method, tolerance, check_count("max_iterations", limit), progress)
+    search = Search(method, tolerance, checks.count("max_iterations", limit), progress)
     tables = tables_of(model, max_memory, progress)
     bellman = Bellman(tables, tables.costs, 1.0 if discount is None else discount)
     if start is not None:
@@ -119,10 +119,10 @@ def solve(
 
 
 def _criterion(criterion: str, discount: float | None) -> Any:
-    check_choice("criterion", criterion, CRITERIA)
+    checks.choice("criterion", criterion, CRITERIA)
     if discount is None and criterion != "discounted":
         return criterion
-    check_number("discount", discount, 1e-6, 1 - 1e-12)
+    checks.number("discount", discount, 1e-6, 1 - 1e-12)
     if criterion == "customer":
         raise InputError(f"discount = {discount} cannot go with criterion='customer'. Drop one.")
     return "discounted"

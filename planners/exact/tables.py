@@ -71,10 +71,8 @@ class Tables:
         widths = tuple(int(radix - 1).bit_length() for radix in self.radices[: self.observed])
         if sum(widths) > 63:
             return None
-        codes, rest = (
-            np.zeros(len(keys), dtype=np.int64),
-            keys // np.prod(self.radices[self.observed :]),
-        )
+        codes = np.zeros(len(keys), dtype=np.int64)
+        rest = keys // np.prod(self.radices[self.observed :])
         for component in reversed(range(self.observed)):
             quotient = rest // self.radices[component]
             codes |= rest - quotient * self.radices[component] << sum(widths[component + 1 :])

@@ -5,7 +5,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from planners.arguments import check_count, check_number
+from planners import checks
 from planners.errors import ConvergenceError, TooLargeError, TruncationWarning
 from planners.exact.solver import solve
 from planners.policies.wrappers import EnvLike, view_of
@@ -56,8 +56,8 @@ def check_truncation(
         progress: As in `solve`.
     """
     model = view_of(env).model
-    check_number("tolerance", tolerance, 1e-10, 0.5)
-    check_number("growth", growth, 1, 100)
+    checks.number("tolerance", tolerance, 1e-10, 0.5)
+    checks.number("growth", growth, 1, 100)
     rows: list[tuple[Any, float, float]] = []
 
     def finding(settled: bool, message: str) -> TruncationCheck:
@@ -65,7 +65,7 @@ def check_truncation(
         return TruncationCheck(settled, capacities, costs, overflows, message)
 
     obstacle = "max_rounds was reached"
-    for _ in range(check_count("max_rounds", max_rounds) + 1):
+    for _ in range(checks.count("max_rounds", max_rounds) + 1):
         capacity = model.keywords.get("capacity")
         try:
             rows.append((capacity, *_optimum(model, criterion, tolerance, max_memory, progress)))

@@ -9,20 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from planners import value_functions as vf
 from planners.errors import NotApplicableError
 from planners.families.parts import programs
 from planners.families.parts.pooled_queue import Arrivals, fastest_first, steady_state
 from planners.families.parts.rules import end_to_end
 from planners.families.registry import Family, Values, register_family
 from planners.policies.rule import Rule
-from planners.value_functions import (
-    Increments,
-    MultiServerQueue,
-    birth_death_queue,
-    continued_increments,
-    erlang_b,
-    multi_server_queue,
-)
 from planners.value_functions.multi_server import MAX_SERVERS
 from qenvs.description import Floats, Parameters, State
 from qenvs.families.call_center_queue import CallCenterQueue
@@ -55,12 +48,12 @@ def one_step(model: CallCenterQueue, continued: bool = False) -> Rule:
     p = model.dynamics.parameters
     rate, agents = p.service_rates[centre.generalists], p.agents[centre.generalists]
     if continued or centre.overflow < _HIGHEST_LOAD * rate * agents:
-        shared = continued_increments(centre.overflow, rate, agents)
-        shared = Increments(
+        shared = vf.continued_increments(centre.overflow, rate, agents)
+        shared = vf.Increments(
             centre.overflow_cost * shared.table, centre.overflow_cost * shared.slope
         )
     else:
-        shared = Increments(np.array([np.inf]), 0.0)
+        shared = vf.Increments(np.array([np.inf]), 0.0)
     own = list(zip(p.holding_costs, centre.queues, strict=False))
     parameters = {
         **end_to_end("increments", [*(cost * queue.table for cost, queue in own), shared.table]),
@@ -87,11 +80,11 @@ def values(model: CallCenterQueue) -> Values:
         waiting = np.maximum(calls - agents, 0)
         leaving = (calls - waiting) * speed / agents + waiting * patience
         costs = holding_cost * calls + waiting * (mix @ (p.patience_rates * p.abandonment_costs))
-        finite = birth_death_queue(arrivals.sum(), leaving, costs)
+        finite = vf.birth_death_queue(arrivals.sum(), leaving, costs)
         return lambda states: finite.value(states[:, : p.deciding].sum(axis=1))
     if patience or agents > MAX_SERVERS or arrivals.sum() >= _HIGHEST_LOAD * speed:
         raise NotApplicableError("The centre is overloaded, or too large to tabulate.")
-    pooled = multi_server_queue(arrivals.sum(), speed / agents, agents)
+    pooled = vf.multi_server_queue(arrivals.sum(), speed / agents, agents)
     return lambda states: holding_cost * pooled.value(states[:, : p.deciding].sum(axis=1))
 
 
@@ -99,7 +92,7 @@ def values(model: CallCenterQueue) -> Values:
 class _Centre:
     specialists: State  # the group of each skill
     generalists: int
-    queues: list[MultiServerQueue]  # per skill, fed with the calls that find a specialist free
+    queues: list[vf.MultiServerQueue]  # per skill, fed with the calls that find a specialist free
     overflow: float  # the rate of the other calls
     overflow_cost: float  # and their mean holding cost
 
@@ -109,10 +102,10 @@ class _Centre:
         specialists, generalists = _structure(p)
         arrivals = model.mean_rates(p.arrival_rates)
         rates, agents = p.service_rates[specialists], p.agents[specialists]
-        blocked = arrivals * list(map(erlang_b, arrivals / rates, agents))
+        blocked = arrivals * list(map(vf.erlang_b, arrivals / rates, agents))
         carried = np.minimum(arrivals - blocked, _HIGHEST_LOAD * rates * agents)
         cost = np.average(p.holding_costs[: p.busy], weights=blocked if blocked.any() else None)
-        queues = list(map(multi_server_queue, carried, rates, agents))
+        queues = list(map(vf.multi_server_queue, carried, rates, agents))
         return cls(specialists, generalists, queues, float(blocked.sum()), float(cost))
 
 

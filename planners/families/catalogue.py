@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import check_choice
+from planners import checks
 from planners.errors import NotApplicableError
 from planners.families.parts.rules import random
 from planners.families.registry import Unbuilt, Values, family_of, registered_baselines
@@ -46,7 +46,7 @@ def baselines(env: EnvLike, names: str | Iterable[str] | None = None) -> dict[st
         raise InputError(f"names = {shorten(names)}: give a baseline's name, or a list of them.")
     found = {}
     for name in known if names is None else [names] if isinstance(names, str) else names:
-        check_choice("baseline", name, known)
+        checks.choice("baseline", name, known)
         try:
             found[name] = _built(model, name, known[name])
         except NotApplicableError as error:

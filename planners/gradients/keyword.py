@@ -1,14 +1,13 @@
 """The derivative of a policy's average cost in one of the model's keywords."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
-from planners.arguments import check_choice, check_count
-from planners.estimates import Estimate, EstimateWarning
+from planners import checks
+from planners.estimates import Estimate, distrust
 from planners.gradients.directions import directions_of
 from planners.gradients.exact import exact_gradient
 from planners.gradients.windows import path_gradient
@@ -82,9 +81,9 @@ def gradient(
     Warns:
         EstimateWarning: If only some have one; the others are NaN. Also if the path is too short.
     """
-    check_choice("method", method, _METHODS)
-    steps = check_count("steps", steps, _LEAST_STEPS)
-    window = None if window is None else check_count("window", window, most=steps // 25)
+    checks.choice("method", method, _METHODS)
+    steps = checks.count("steps", steps, _LEAST_STEPS)
+    window = None if window is None else checks.count("window", window, most=steps // 25)
     model, policy = as_policy(env, policy, deterministic)
     directions, shape = directions_of(model, keyword)
     names = tuple(each.name for each in directions)
@@ -115,8 +114,7 @@ def _refuse_if_all(obstacles: dict[str, str], names: tuple[str, ...]) -> None:
 def _warn_of(obstacles: dict[str, str]) -> None:
     if obstacles:
         name, obstacle = next(iter(obstacles.items()))
-        warnings.warn(
+        distrust(
             f"The derivatives in {shorten(list(obstacles), 200)} are NaN. {name}: {obstacle}",
-            EstimateWarning,
-            stacklevel=3,
+            depth=2,
         )

@@ -7,14 +7,12 @@ that could happen. The windows then sum only its errors in Poisson's equation, w
 whatever it got wrong. A poor fit therefore costs precision, and adds no bias of its own.
 """
 
-import warnings
-
 import numpy as np
 
 from planners.approximation.features import distinct
 from planners.approximation.potential import Potential
 from planners.errors import warn_of_overflow
-from planners.estimates import BatchMeans, Estimate, EstimateWarning
+from planners.estimates import BatchMeans, Estimate, distrust
 from planners.gradients.directions import Direction
 from planners.gradients.ticks import ObstacleError, Ticks
 from planners.policies.policy import Policy
@@ -85,12 +83,11 @@ def _memory(series: Floats) -> int:
 
 def _checked(window: int, steps: int) -> int:
     if window * _ENOUGH_WINDOWS > steps:
-        warnings.warn(
+        distrust(
             f"The path holds only {steps // window} windows of {window:,} steps, so the estimate "
             "and its standard error cannot be trusted. Raise steps, and check that the policy is "
             "stable.",
-            EstimateWarning,
-            stacklevel=4,
+            depth=3,
         )
     return min(window, steps // _FEWEST_WINDOWS)
 

@@ -13,9 +13,8 @@ import numpy as np
 
 from planners.approximation.corrections import combined
 from planners.approximation.potential import Potential
-from planners.learning.learned import Learned
 from planners.learning.pricing import GREEDY
-from planners.learning.rounds import Rounds
+from planners.learning.rounds import Learned, Rounds
 from planners.policies.rule import Rule
 from planners.policies.wrappers import EnvLike
 from planners.progress import progress_bar

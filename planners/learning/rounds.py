@@ -6,17 +6,16 @@ nothing about good policies. Such a round is *rejected*: the path and the eviden
 """
 
 from collections import deque
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from planners import checks
 from planners.approximation.corrections import corrected
 from planners.approximation.features import NO_LIMIT
 from planners.approximation.fitting import Transitions
 from planners.approximation.potential import Potential
-from planners.arguments import check_count
-from planners.learning.learned import Learned
 from planners.learning.pricing import GREEDY, priced_policy
 from planners.policies.rule import Rule
 from planners.policies.wrappers import EnvLike, model_of
@@ -32,6 +31,22 @@ _KEPT_STRETCHES, _KEPT_STATES = 16, 500  # of a round; these bound the memory
 _TRUSTED_QUANTILE = 0.999  # of the queue lengths in a round
 _REJECTED_SHARE, _REJECTED_ERRORS = 0.25, 6.0  # a rise in cost must exceed both to be rejected
 _MOST_REJECTIONS = 3  # in a row; after that the round to compare with was just lucky
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """A policy learned from one sample path.
+
+    Attributes:
+        policy: The learned policy, which no longer explores. It is compiled, and pickles.
+        samples: The steps that were simulated.
+        history: Per round of learning, the steps simulated by its end and the average cost along
+            it. That cost includes exploration; `evaluate` or `simulate` gives the cost of `policy`.
+    """
+
+    policy: Rule
+    samples: int
+    history: tuple[tuple[int, float], ...] = field(repr=False)
 
 
 class _Round(NamedTuple):
@@ -64,7 +79,7 @@ class Rounds:
         self, env: EnvLike, seed: int | None, steps: int, count: int, memory: float
     ) -> None:
         self.model = model_of(env)
-        steps = check_count("steps", steps, _LEAST_STEPS)
+        steps = checks.count("steps", steps, _LEAST_STEPS)
         self._path, self._memory = Path(self.model, seed), memory
         self.features = features_of(self.model)
         has_controls = self.features.n_components < len(self.model.dynamics.components)

@@ -1,9 +1,8 @@
 """Policy iteration, with the potentials of the visited states estimated from the path."""
 
 from planners.approximation.potential import Potential
-from planners.learning.learned import Learned
 from planners.learning.pricing import GREEDY
-from planners.learning.rounds import Rounds
+from planners.learning.rounds import Learned, Rounds
 from planners.policies.wrappers import EnvLike
 from planners.progress import progress_bar
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import check_count, check_numbers, check_seed, one_each, require
+from planners import checks
 from planners.perturbation.laws import Law, draw, law_of, laws_of
 from planners.perturbation.paths import Replay, check_clock, chunk_sizes, records, rising_times
 from qenvs.description import Floats
@@ -61,11 +61,11 @@ class Jobs:
                 f"departures, idle and blocked need one shape; got {left.shape}, "
                 f"{waits[0].shape} and {waits[1].shape}."
             )
-        begin = one_each("start", check_numbers("start", start), left.shape[1], "station")
+        begin = checks.one_each("start", checks.numbers("start", start), left.shape[1], "station")
         services = np.diff(left, axis=0, prepend=begin[None]) - waits[0] - waits[1]
         rounding = 1e-12 * np.abs(left)
         name = "Time since the last departure, less idle and blocked time, at "
-        require(name, services, services >= -rounding, "at least 0")
+        checks.require(name, services, services >= -rounding, "at least 0")
         _check_start(left, services)
         return cls(np.maximum(services, 0), arrival_times)
 
@@ -88,11 +88,8 @@ def simulate_jobs(
         arrivals: The law of the time between arrivals. Without it the supply is endless.
         seed: Seeds the draws.
     """
-    laws, jobs, seed = (
-        laws_of("services", services),
-        check_count("jobs", jobs),
-        check_seed(seed),
-    )
+    laws = laws_of("services", services)
+    jobs, seed = checks.count("jobs", jobs), checks.seed(seed)
     gaps = None if arrivals is None else law_of("arrivals", arrivals)
 
     def play() -> Iterator[Jobs]:
@@ -141,7 +138,7 @@ def require_replayable(jobs: JobLog) -> None:
 
 
 def _by_job(name: str, value: ArrayLike, least: float | None = None) -> Floats:
-    array = check_numbers(name, value, least=least)
+    array = checks.numbers(name, value, least=least)
     if array.ndim == 1:
         return array[:, None]
     if array.ndim != 2 or not array.shape[1]:

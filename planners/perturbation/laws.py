@@ -8,15 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    check_choice,
-    check_count,
-    check_counts,
-    check_number,
-    check_numbers,
-    one_each,
-    require,
-)
+from planners import checks
 from qenvs.description import Floats
 from qenvs.errors import InputError, shorten
 
@@ -34,7 +26,7 @@ class Constant:
     value: float
 
     def __post_init__(self) -> None:
-        check_number("A constant time", self.value, least=0)
+        checks.number("A constant time", self.value, least=0)
 
     def rvs(self, size: int, random_state: Any = None) -> Floats:
         """Return `size` copies of the value."""
@@ -60,20 +52,20 @@ class Parameter:
                 "See Parameter.scale, rate, location and of."
             )
         if isinstance(self.station, str):
-            check_choice("station", self.station, ["arrivals"])
+            checks.choice("station", self.station, ["arrivals"])
         else:
-            object.__setattr__(self, "station", check_count("station", self.station, 0))
+            object.__setattr__(self, "station", checks.count("station", self.station, 0))
 
     @classmethod
     def scale(cls, value: float, station: Station = 0) -> "Parameter":
         """A parameter that multiplies every time, such as an exponential's mean, now at `value`."""
-        scale = check_number("value", value, above=0)
+        scale = checks.number("value", value, above=0)
         return cls(lambda times: times / scale, station)
 
     @classmethod
     def rate(cls, value: float, station: Station = 0) -> "Parameter":
         """A parameter that divides every time, such as a speed, now at `value`."""
-        rate = check_number("value", value, above=0)
+        rate = checks.number("value", value, above=0)
         return cls(lambda times: -times / rate, station)
 
     @classmethod
@@ -93,7 +85,7 @@ class Parameter:
         below, law, above, width = neighbours(family, value)
 
         def derivative(times: Floats) -> Floats:
-            require("times", times, law.logpdf(times) > -np.inf, "possible under the law")
+            checks.require("times", times, law.logpdf(times) > -np.inf, "possible under the law")
             lower, moved = law.cdf(times), np.empty_like(times)
             early = lower < 0.5  # each tail has its own function, which keeps its digits
             upper = law.sf(times[~early])
@@ -106,8 +98,8 @@ class Parameter:
     def moves(self, times: Floats) -> Floats:
         """Return the derivative of each time, checked."""
         name = "The parameter's derivative"
-        values = check_numbers(name, self.derivative(times.copy()))
-        return one_each(name, values, len(times), "time")
+        values = checks.numbers(name, self.derivative(times.copy()))
+        return checks.one_each(name, values, len(times), "time")
 
 
 Parameters = Parameter | Sequence[Parameter]
@@ -132,7 +124,7 @@ def check_stations(parameters: list[Parameter], stations: int, arrivals: bool) -
         if each.station == "arrivals" and not arrivals:
             raise InputError('This estimate cannot take a parameter of station="arrivals".')
         if each.station != "arrivals":
-            check_counts("The parameter's station", each.station, 0, stations - 1)
+            checks.counts("The parameter's station", each.station, 0, stations - 1)
 
 
 def law_of(name: str, law: Law) -> Law:
@@ -140,7 +132,7 @@ def law_of(name: str, law: Law) -> Law:
     if isinstance(law, Real):
         from scipy.stats import expon  # slow to load, and most users of `planners` never need it
 
-        return expon(scale=1 / check_number(name, law, above=0))
+        return expon(scale=1 / checks.number(name, law, above=0))
     if not callable(getattr(law, "rvs", None)):
         raise InputError(
             f"{name} must be an exponential rate, a frozen SciPy distribution or have "
@@ -152,7 +144,7 @@ def law_of(name: str, law: Law) -> Law:
 def laws_of(name: str, laws: Law | Sequence[Law]) -> list[Law]:
     """Return one law per station."""
     listed = list(laws) if isinstance(laws, list | tuple | np.ndarray) else [laws]
-    check_count(f"The length of {name}", len(listed), 1, 1_000)
+    checks.count(f"The length of {name}", len(listed), 1, 1_000)
     return [law_of(f"{name}[{index}]", law) for index, law in enumerate(listed)]
 
 
@@ -173,7 +165,7 @@ def neighbours(family: Callable[[float], Law], value: float) -> tuple[Law, Law, 
             "family must map the parameter to a law, as `lambda mean: expon(scale=mean)` does; "
             f"got {shorten(family)}."
         )
-    value = check_number("value", value)
+    value = checks.number("value", value)
     step = _RELATIVE_STEP * (abs(value) or 1)
     below, law, above = (
         continuous_law("family(value)", family(value + side * step)) for side in (-1, 0, 1)
@@ -183,7 +175,9 @@ def neighbours(family: Callable[[float], Law], value: float) -> tuple[Law, Law, 
 
 def draw(name: str, law: Law, size: int, random: np.random.Generator) -> Floats:
     """Return `size` times from a law, checked."""
-    times = check_numbers(f"The sample of {name}", law.rvs(size=size, random_state=random), least=0)
+    times = checks.numbers(
+        f"The sample of {name}", law.rvs(size=size, random_state=random), least=0
+    )
     if times.shape != (size,):
         raise InputError(f"{name}.rvs(size={size}) returned shape {times.shape}.")
     return times

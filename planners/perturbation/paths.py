@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import check_count, check_counts, check_number, check_numbers, require
+from planners import checks
 from qenvs.description import Floats, Integers
 from qenvs.errors import InputError, shorten
 
@@ -32,7 +32,7 @@ class SamplePath:
     times: Floats | None
 
     def __init__(self, states: ArrayLike, times: ArrayLike | None = None) -> None:
-        visited = check_counts("states", states)
+        visited = checks.counts("states", states)
         if visited.ndim not in (1, 2):
             raise InputError(f"states needs one entry or row per step; got shape {visited.shape}.")
         object.__setattr__(self, "states", visited)
@@ -72,11 +72,11 @@ class Steps:
 
 def rising_times(name: str, value: ArrayLike, size: int) -> Floats:
     """Return `size` clock readings that never go back."""
-    times = check_numbers(name, value)
+    times = checks.numbers(name, value)
     if times.shape != (size,):
         raise InputError(f"{name} needs one entry per row ({size}); got shape {times.shape}.")
     rising = np.diff(times, prepend=times[:1]) >= 0
-    require(name, times, rising, "no earlier than the one before (a time, not a duration)")
+    checks.require(name, times, rising, "no earlier than the one before (a time, not a duration)")
     return times
 
 
@@ -165,9 +165,9 @@ def with_windows(
     """
     held: Steps | None = None
     for steps in stretches:
-        length = check_number("window", window, above=0)
+        length = checks.number("window", window, above=0)
         if not steps.timed:
-            check_count("window (in steps of a chain)", window)
+            checks.count("window (in steps of a chain)", window)
         states, times = steps.states, steps.times
         if held is not None:
             states = np.concatenate([held.states[:-1], states])

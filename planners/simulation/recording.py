@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from planners.arguments import check_seed
+from planners import checks
 from planners.policies.policy import Policy
 from planners.simulation.paths import Chooser, choose, chooser_for, draw_options
 from qenvs import Model
@@ -36,7 +36,7 @@ class Path:
     def __init__(self, model: Model, seed: int | None) -> None:
         self.model, self.steps = model, 0
         self.state = model.dynamics.start.copy()
-        self._generator = np.random.default_rng(None if seed is None else check_seed(seed))
+        self._generator = np.random.default_rng(None if seed is None else checks.seed(seed))
 
     def follow(self, policy: Policy, steps: int = 0, progress: bool | None = False) -> None:
         """Act by `policy` from now on, for about `steps` ticks."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from planners.arguments import check_count, check_seed
+from planners import checks
 from planners.errors import SimulationWarning, warn_of_overflow
 from planners.estimates import mean_of
 from planners.policies.adapters import PolicyLike, Predictor, as_policy
@@ -106,16 +106,16 @@ def simulate(
         progress: As in `solve`.
     """
     model, policy = as_policy(env, policy, deterministic)
-    steps = check_count("steps", steps, _BATCHES)
-    seeds = np.random.SeedSequence(None if seed is None else check_seed(seed))
+    steps = checks.count("steps", steps, _BATCHES)
+    seeds = np.random.SeedSequence(None if seed is None else checks.seed(seed))
     chooser = chooser_for(model, policy, steps, progress)
     if replications is None:
         is_asked = chooser.data is None and isinstance(policy, Predictor)
         replications = _NETWORK_PATHS if is_asked else 1
-    replications = check_count("replications", replications, most=10_000)
+    replications = checks.count("replications", replications, most=10_000)
     batch = -(-steps // (replications * _BATCHES))
-    warmup = _BATCHES * batch // 10 if warmup is None else check_count("warmup", warmup, 0)
-    threads = check_count("threads", (os.cpu_count() or 1) if threads is None else threads)
+    warmup = _BATCHES * batch // 10 if warmup is None else checks.count("warmup", warmup, 0)
+    threads = checks.count("threads", (os.cpu_count() or 1) if threads is None else threads)
     count = 1 if chooser.data is None else min(threads, replications)
     shares = np.array_split(np.array(seeds.spawn(replications)), count)
     moves = moves_for(model, policy, chooser, steps)

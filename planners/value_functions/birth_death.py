@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import check_counts, check_numbers
+from planners import checks
 from qenvs.description import Floats
 from qenvs.errors import InputError
 
@@ -34,11 +34,13 @@ class FiniteQueue:
 
     def value(self, jobs: ArrayLike) -> Floats:
         """Return the relative value of each state."""
-        return np.append(0.0, np.cumsum(self.table))[check_counts("jobs", jobs, 0, len(self.table))]
+        return np.append(0.0, np.cumsum(self.table))[
+            checks.counts("jobs", jobs, 0, len(self.table))
+        ]
 
     def increment(self, jobs: ArrayLike) -> Floats:
         """Return what one more job adds to the value, in each state that has room for it."""
-        return self.table[check_counts("jobs", jobs, 0, len(self.table) - 1)]
+        return self.table[checks.counts("jobs", jobs, 0, len(self.table) - 1)]
 
 
 def birth_death_queue(
@@ -57,9 +59,9 @@ def birth_death_queue(
         InputError: If the average cost depends on where the process starts.
     """
     given = [
-        check_numbers("birth_rates", birth_rates, 0),
-        check_numbers("death_rates", death_rates, 0),
-        check_numbers("costs", costs),
+        checks.numbers("birth_rates", birth_rates, 0),
+        checks.numbers("death_rates", death_rates, 0),
+        checks.numbers("costs", costs),
     ]
     shapes = {array.shape for array in given} - {()}
     if len(shapes) != 1 or len(min(shapes)) != 1 or min(shapes) == (0,):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import check_counts, check_number, require_stable
+from planners import checks
 from qenvs.description import Floats
 from qenvs.times.coxian import Coxian, to_coxian
 
@@ -38,8 +38,8 @@ class CoxianQueue:
     def value(self, jobs: ArrayLike, phase: ArrayLike = 0) -> Floats:
         """Return the relative value of each state."""
         jobs, phase = (
-            check_counts("jobs", jobs),
-            check_counts("phase", phase, 0, len(self.intercepts) - 1),
+            checks.counts("jobs", jobs),
+            checks.counts("phase", phase, 0, len(self.intercepts) - 1),
         )
         waiting = (jobs - 1) * (self.intercepts[phase] + self.slope * jobs / 2)
         return np.where(jobs > 0, self.single_job_values[phase] + waiting, 0.0)[()]
@@ -47,8 +47,8 @@ class CoxianQueue:
     def increment(self, jobs: ArrayLike, phase: ArrayLike = 0) -> Floats:
         """Return what an arrival in each state adds to the value."""
         jobs, phase = (
-            check_counts("jobs", jobs),
-            check_counts("phase", phase, 0, len(self.intercepts) - 1),
+            checks.counts("jobs", jobs),
+            checks.counts("phase", phase, 0, len(self.intercepts) - 1),
         )
         return self.intercepts[phase * (jobs > 0)] + self.slope * jobs
 
@@ -63,10 +63,10 @@ def coxian_queue(arrival_rate: float, service_time: Coxian | Mapping[str, Any]) 
     Raises:
         InputError: If the load is 1 or more.
     """
-    arrival_rate = check_number("arrival_rate", arrival_rate, 0)
+    arrival_rate = checks.number("arrival_rate", arrival_rate, 0)
     first, second = to_coxian(service_time, "service_time").residual_moments()
     load = arrival_rate * first[0]
-    require_stable(load)
+    checks.stable(load)
     later_arrivals = arrival_rate * second / (2 * (1 - load))
     return CoxianQueue(
         average_cost=float(load + arrival_rate * later_arrivals[0]),

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import check_counts, check_number, require_stable
+from planners import checks
 from planners.value_functions.birth_death import FiniteQueue
 from qenvs.description import Floats
 from qenvs.errors import InputError
@@ -32,7 +32,7 @@ class Increments:
 
     def increment(self, jobs: ArrayLike) -> Floats:
         """Return the increment for each number of jobs present."""
-        jobs = check_counts("jobs", jobs)
+        jobs = checks.counts("jobs", jobs)
         tabled = np.minimum(jobs, len(self.table) - 1)
         return self.table[tabled] + self.slope * (jobs - tabled)
 
@@ -49,7 +49,7 @@ class MultiServerQueue(Increments):
 
     def value(self, jobs: ArrayLike) -> Floats:
         """Return the relative value for each number of jobs present."""
-        jobs = check_counts("jobs", jobs)
+        jobs = checks.counts("jobs", jobs)
         tabled = np.minimum(jobs, len(self.table))
         waiting = jobs - tabled
         mean_increment = self.table[-1] + self.slope * (waiting + 1) / 2
@@ -63,7 +63,7 @@ def multi_server_queue(arrival_rate: float, service_rate: float, servers: int) -
         InputError: If the load `arrival_rate / (servers * service_rate)` is 1 or more.
     """
     arrival_rate, service_rate = _rates(arrival_rate, service_rate)
-    require_stable(arrival_rate / (_servers(servers, least=1) * service_rate))
+    checks.stable(arrival_rate / (_servers(servers, least=1) * service_rate))
     increments = continued_increments(arrival_rate, service_rate, servers)
     average_cost = float(arrival_rate * increments.table[0])  # the empty state's Poisson equation
     return MultiServerQueue(increments.table, increments.slope, average_cost)
@@ -109,7 +109,7 @@ def erlang_b(offered_load: float, servers: int) -> float:
         offered_load: The arrival rate over one server's rate.
         servers: The number of servers; may be 0.
     """
-    offered_load = check_number("offered_load", offered_load, 0)
+    offered_load = checks.number("offered_load", offered_load, 0)
     return _erlang_loss(offered_load, _servers(servers, least=0))[0]
 
 
@@ -120,9 +120,9 @@ def erlang_c(offered_load: float, servers: int) -> float:
         offered_load: The arrival rate over one server's rate; must be below `servers`.
         servers: The number of servers.
     """
-    offered_load = check_number("offered_load", offered_load, 0)
+    offered_load = checks.number("offered_load", offered_load, 0)
     servers = _servers(servers, least=1)
-    require_stable(offered_load / servers)
+    checks.stable(offered_load / servers)
     blocking, idle, _ = _erlang_loss(offered_load, servers)
     return blocking * servers / idle
 
@@ -141,10 +141,10 @@ def _erlang_loss(offered_load: float, servers: int) -> tuple[float, float, Float
 
 def _rates(arrival_rate: float, service_rate: float) -> tuple[float, float]:
     return (
-        check_number("arrival_rate", arrival_rate, 0),
-        check_number("service_rate", service_rate, above=0),
+        checks.number("arrival_rate", arrival_rate, 0),
+        checks.number("service_rate", service_rate, above=0),
     )
 
 
 def _servers(servers: int, least: int) -> int:
-    return int(check_counts("servers", check_number("servers", servers), least, MAX_SERVERS))
+    return int(checks.counts("servers", checks.number("servers", servers), least, MAX_SERVERS))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import check_counts, check_numbers, one_each, require_stable
+from planners import checks
 from qenvs.description import Floats
 
 
@@ -45,19 +45,22 @@ class PriorityQueue:
 
     def value(self, high: ArrayLike, low: ArrayLike, position: ArrayLike = 0) -> Floats:
         """Return the relative value of each state."""
-        high, low = check_counts("high", high).astype(float), check_counts("low", low).astype(float)
+        high, low = (
+            checks.counts("high", high).astype(float),
+            checks.counts("low", low).astype(float),
+        )
         holding = self.quadratic[0] * high * (high + 1) / 2 + self.quadratic[1] * high * low
         holding = holding + self.quadratic[2] * low * (low + 1) / 2
         switching = self.linear[0] * high + self.linear[1] * low
         switching = switching + self.round_trip * np.where(low > 0, 1, 1 - self.decay**high)
         elsewhere = self.position_costs[np.where(high > 0, 0, np.where(low > 0, 1, 2))]
-        return holding + switching + check_counts("position", position, 0, 1) * elsewhere
+        return holding + switching + checks.counts("position", position, 0, 1) * elsewhere
 
     def increment(
         self, high: ArrayLike, low: ArrayLike, position: ArrayLike = 0, *, job_class: ArrayLike
     ) -> Floats:
         """Return what one more job of `job_class` adds to the value of each state."""
-        is_low = check_counts("job_class", job_class, 0, 1)
+        is_low = checks.counts("job_class", job_class, 0, 1)
         before = self.value(high, low, position)
         return self.value(np.add(high, 1 - is_low), np.add(low, is_low), position) - before
 
@@ -81,17 +84,19 @@ def priority_queue(
     Raises:
         InputError: If the total load is 1 or more.
     """
-    arrivals = one_each(
-        "arrival_rates", check_numbers("arrival_rates", arrival_rates, 0), 2, "class"
+    arrivals = checks.one_each(
+        "arrival_rates", checks.numbers("arrival_rates", arrival_rates, 0), 2, "class"
     )
-    services = one_each(
-        "service_rates", check_numbers("service_rates", service_rates, above=0), 2, "class"
+    services = checks.one_each(
+        "service_rates", checks.numbers("service_rates", service_rates, above=0), 2, "class"
     )
-    holding = one_each("holding_costs", check_numbers("holding_costs", holding_costs), 2, "class")
-    leaving = one_each(
-        "switching_costs", check_numbers("switching_costs", switching_costs), 2, "class"
+    holding = checks.one_each(
+        "holding_costs", checks.numbers("holding_costs", holding_costs), 2, "class"
     )
-    require_stable((arrivals / services).sum())
+    leaving = checks.one_each(
+        "switching_costs", checks.numbers("switching_costs", switching_costs), 2, "class"
+    )
+    checks.stable((arrivals / services).sum())
     # Without arrivals, every share solves the Poisson equations.
     share = arrivals[0] / arrivals.sum() if arrivals.any() else 1.0
     quadratic = _holding_terms(arrivals, services, holding)

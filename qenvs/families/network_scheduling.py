@@ -11,15 +11,7 @@ from qenvs.errors import InputError
 from qenvs.families.parts import shared
 from qenvs.families.parts.network_instances import INSTANCES
 from qenvs.families.parts.phases import ServiceTime, leave_queue, phase_note, phase_of, phase_parts
-from qenvs.families.parts.shared import (
-    ARRIVE,
-    EXIT,
-    FINISH,
-    NEXT_PHASE,
-    OVERFLOW,
-    holding_cost,
-    stream_rate,
-)
+from qenvs.families.parts.shared import ARRIVE, EXIT, FINISH, NEXT_PHASE, OVERFLOW, stream_rate
 from qenvs.keywords import (
     Cost,
     Each,
@@ -163,7 +155,7 @@ class NetworkScheduling(OpenModel):
                 events.append(Event(f"next phase of {name}", NEXT_PHASE, slot))
         return Clock(fastest, events)
 
-    cost = staticmethod(holding_cost)
+    cost = staticmethod(shared.holding_cost)
 
     @staticmethod
     def rate(p: Parameters, state: State, event: Tag) -> float:

@@ -5,14 +5,7 @@ from typing import Any, ClassVar
 from qenvs import Averages, Clock, Description, Event, OpenModel, Station, label
 from qenvs.description import Parameters, Performance, State, Tag
 from qenvs.families.parts import shared
-from qenvs.families.parts.shared import (
-    ARRIVE,
-    END_SWITCH,
-    FINISH,
-    OVERFLOW,
-    holding_cost,
-    stream_rate,
-)
+from qenvs.families.parts.shared import ARRIVE, END_SWITCH, FINISH, OVERFLOW, stream_rate
 from qenvs.keywords import (
     Cost,
     Each,
@@ -103,7 +96,7 @@ class Polling(OpenModel):
             least_states=count * shared.queue_states(self.capacity, per_queue["arrival_rates"]),
         )
 
-    cost = staticmethod(holding_cost)
+    cost = staticmethod(shared.holding_cost)
 
     @staticmethod
     def rate(p: Parameters, state: State, event: Tag) -> float:

@@ -1,22 +1,12 @@
-"""`qenvs evaluate`: the cost and gap of one policy.
+"""`qenvs evaluate`: the cost and gap of one policy."""
 
-It is a study with one problem and one policy, so it shares the studies' scoring and warnings.
-Their modules are imported late, so that `--help` answers at once.
-"""
-
-from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 
 from qstudy.commands.options import AsJson, Env, Keywords, print_json, read_system, show_figures
 from qstudy.messages import aligned, percent
-
-if TYPE_CHECKING:
-    from planners import Policy
-    from qenvs import Model
-    from qstudy.results import ProblemResults, Training
 
 _POLICY = "A baseline's name, a saved agent (.zip), a saved solution (.npz) or file.py:function."
 
@@ -43,93 +33,14 @@ def evaluate(
 
     A saved agent holds pickles: evaluate only what you would run as a script.
     """
-    from qstudy.results import ProblemResults, Run
-    from qstudy.running import scoring
-    from qstudy.study.keys import Settings
+    from qstudy.running.single import judge  # late, so that --help answers at once
 
-    system = read_system(env, keywords)
-    how = {"evaluation": "simulate" if simulate else "auto"}
-    settings = Settings.read(how | {"simulation_steps": steps, "simulation_seed": seed})
-    model = system.model
-    chosen, training = _load_policy(model, policy, normalizer, sampled)
-    with scoring.noting_warnings() as notes:
-        reference, optimal_score = scoring.find_reference(model, settings, mapped=False)
-        score = scoring.score_policy(model, chosen, training, reference, settings)
-    runs = [
-        Run("optimal", "optimal", score=optimal_score),
-        Run(policy, "saved", training=training, score=replace(score, warnings=notes)),
-    ]
-    problem = ProblemResults("", "", {}, str(system.origin), model.keywords, {}, reference, runs)
-    figures = _figures(problem)
+    how = {"simulation_steps": steps, "simulation_seed": seed}
+    evaluation = {"evaluation": "simulate" if simulate else "auto"}
+    figures = judge(read_system(env, keywords), policy, normalizer, sampled, how | evaluation)
     for caution in figures["warnings"]:
         typer.echo(f"Warning: {caution}", err=True)
     return print_json(figures) if as_json else _show(figures)
-
-
-def _kind_of(name: str, baselines: list[str]) -> Literal["code", "solution", "agent", "baseline"]:
-    """Tell what the POLICY argument stands for. A baseline's name wins over a file's."""
-    path = Path(name)
-    if name in baselines:
-        return "baseline"
-    if ":" in name and name.rpartition(":")[2].isidentifier() and not path.exists():
-        return "code"
-    if path.suffix == ".npz":
-        return "solution"
-    # A file that is missing should be reported as such, and not as a misspelt baseline.
-    looks_like_a_file = path.suffix or path.parent.name
-    is_a_file = path.is_file() or Path(f"{name}.zip").is_file()
-    return "agent" if looks_like_a_file or is_a_file else "baseline"
-
-
-def _load_policy(
-    model: "Model", name: str, normalizer: Path | None, sampled: bool
-) -> tuple["Policy", "Training"]:
-    """Return the policy, and what is known of its training."""
-    import planners
-    from planners.families.catalogue import baseline_names
-    from qenvs import InputError
-    from qstudy.results import Training
-    from qstudy.running.learning import describe
-    from qstudy.study.code import Code
-    from qstudy.study.saved import SavedAgent
-    from qstudy.study.syntax import match_name
-
-    baselines = baseline_names(model)
-    kind = _kind_of(name, baselines)
-    if kind == "agent":
-        agent = SavedAgent.read(Path(name), normalizer).policy(model, deterministic=not sampled)
-        return agent, describe(agent)
-    if normalizer or sampled:
-        raise InputError(f"--normalizer and --sampled are for a saved agent, which {name} is not.")
-    if kind == "code":
-        return Code.find(name, Path()).policy(model, deterministic=True), Training()
-    if kind == "solution":
-        return planners.load_solution(name, model).policy, Training()
-    name = match_name("baseline", name, baselines)
-    return planners.baselines(model, name)[name], Training()
-
-
-def _figures(problem: "ProblemResults") -> dict[str, Any]:
-    """Return all that the command prints, under the keys of its JSON."""
-    from qstudy.summary import cautions, gap_bound
-
-    (optimal, run), reference = problem.runs, problem.reference
-    assert run.score is not None
-    assert reference is not None
-    score = asdict(run.score)
-    del score["maps"], score["batch_costs"]  # only a report has a use for these
-    return {
-        "env": problem.env,
-        "keywords": problem.keywords,
-        "policy": run.policy,
-        **score,
-        "optimum": optimal.score and optimal.score.cost,
-        "lower_bound": reference.lower_bound,
-        "not_solved_because": reference.reason,
-        "model_aids": run.training.aids,
-        "gap_at_most": None if run.score.unstable else gap_bound(problem, run.score.cost),
-        "warnings": cautions(problem),
-    }
 
 
 def _show(figures: dict[str, Any]) -> None:

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+import qstudy
+
 
 def report(
     results: Annotated[Path, typer.Argument(help="A results.json, or its folder.")],
@@ -13,7 +15,5 @@ def report(
     ] = None,
 ) -> None:
     """Write the report, the tables and the figures again from a study's results."""
-    from qstudy import load_results, write_report
-
     own = results if results.is_dir() else results.parent
-    typer.echo(f"Report: {write_report(load_results(results), out or own)}")
+    typer.echo(f"Report: {qstudy.write_report(qstudy.load_results(results), out or own)}")

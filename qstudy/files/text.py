@@ -39,7 +39,7 @@ def read_text(path: str | Path, *, max_bytes: int = MAX_BYTES, encoding: str | N
     Raises:
         InputError: If the file is missing, too large or not text.
     """
-    data = _read_bytes(Path(path), max_bytes)
+    data = read_bytes(Path(path), max_bytes)
     for start, kind in _NOT_TEXT.items():
         if data.startswith(start):
             raise InputError(f"{path} is {kind}, not text. Save or unpack it as a plain text file.")
@@ -56,7 +56,8 @@ def read_text(path: str | Path, *, max_bytes: int = MAX_BYTES, encoding: str | N
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _read_bytes(path: Path, max_bytes: int) -> bytes:
+def read_bytes(path: Path, max_bytes: int) -> bytes:
+    """Return a file's content, or refuse a file that is too large before reading it."""
     try:
         if path.stat().st_size <= max_bytes:
             with path.open("rb") as file:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import qenvs
-from planners.arguments import check_count
+from planners import checks
 from qstudy.folder import Folder
 from qstudy.messages import counted, percent
 from qstudy.report import write_report
@@ -46,7 +46,7 @@ def compare(
         scheduler: In place of `jobs`, the address of a Dask scheduler.
         say: Called with a line of progress after each run, such as `print`.
     """
-    if check_count("jobs", jobs, most=MAX_JOBS) > 1 and scheduler:
+    if checks.count("jobs", jobs, most=MAX_JOBS) > 1 and scheduler:
         raise qenvs.InputError("jobs and scheduler cannot go together. Drop one.")
     study = study if isinstance(study, Study) else load_study(study)
     local = InProcess() if jobs == 1 else Processes(jobs)

@@ -9,6 +9,7 @@ from typing import Any
 from planners import Policy
 from planners.policies.adapters import as_policy
 from qenvs import InputError, Model
+from qstudy.files.text import read_bytes
 from qstudy.study.code import import_agents
 
 MAX_BYTES = 500_000_000
@@ -27,7 +28,8 @@ class SavedAgent:
         """Read the files. As in Stable-Baselines3, `.zip` may be left off."""
         zipped = path.parent / f"{path.name}.zip"
         path = zipped if zipped.is_file() and not path.is_file() else path
-        return cls(path.name, _read(path), _read(normalizer) if normalizer else None)
+        statistics = read_bytes(normalizer, MAX_BYTES) if normalizer else None
+        return cls(path.name, read_bytes(path, MAX_BYTES), statistics)
 
     @property
     def digest(self) -> str:
@@ -51,12 +53,3 @@ class SavedAgent:
                 message = str(error).replace(str(statistics), "The normalizer")
                 raise InputError(message.replace(str(file), self.name)) from None
         return as_policy(env, agent, deterministic)[1]
-
-
-def _read(path: Path) -> bytes:
-    try:
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path} is larger than the limit of {MAX_BYTES:,} bytes.")
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None

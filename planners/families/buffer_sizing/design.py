@@ -13,8 +13,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners import perturbation
-from planners.arguments import check_choice, check_count, check_seed
+from planners import checks, perturbation
 from planners.errors import TooLargeError
 from planners.exact.evaluation import evaluate_weights
 from planners.exact.tables import tables_of
@@ -124,9 +123,9 @@ def size_buffers(
         TooLargeError: If `method="exact"` needs more than `max_states`.
     """
     model = family_model(env, BufferSizing, "size_buffers")
-    check_choice("method", method, _METHODS)
-    max_states = check_count("max_states", max_states)
-    jobs, seed = check_count("jobs", jobs, 100), check_seed(seed)
+    checks.choice("method", method, _METHODS)
+    max_states = checks.count("max_states", max_states)
+    jobs, seed = checks.count("jobs", jobs, 100), checks.seed(seed)
     laws = _laws(model, service_times)
     is_exponential = all(isinstance(law, Real) for law in laws)
     if method == "exact" and not is_exponential:

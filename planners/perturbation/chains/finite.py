@@ -6,15 +6,14 @@ numbers. Its law is therefore exactly the changed system's, and the two paths sh
 noise. Suri's "Perturbation Analysis: The State of the Art" outlines both (sections VI and VIII).
 """
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from planners.arguments import check_seed
-from planners.estimates import BatchMeans, Estimate, EstimateWarning
+from planners import checks
+from planners.estimates import BatchMeans, Estimate, distrust
 from planners.perturbation.chains.systems import MarkovSystem, check_system, observed_moves
 from planners.perturbation.paths import Path, numbered_steps
 from qenvs.compiled.jit import jit
@@ -78,11 +77,9 @@ def extended_pa(
         costs = [nominal.costs[states] * sojourns, changed.costs[states] * stretched]
         batches.add(np.column_stack([*costs, sojourns, stretched, used]))
     if (pasted := batches.means[4] * batches.steps) < _MIN_PASTED_STEPS:
-        warnings.warn(
+        distrust(
             f"The changed path has only {pasted:.0f} steps: it spent the rest waiting for rare "
-            "states. Use a longer path, or augmented_chain.",
-            EstimateWarning,
-            stacklevel=2,
+            "states. Use a longer path, or augmented_chain."
         )
     return _compare(batches)
 
@@ -126,7 +123,7 @@ def _check_pair(nominal: MarkovSystem, changed: MarkovSystem) -> None:
 
 def _branching_stream(seed: int) -> np.random.Generator:
     # A child stream: the path was very likely simulated from this same seed.
-    return np.random.default_rng(check_seed(seed)).spawn(1)[0]
+    return np.random.default_rng(checks.seed(seed)).spawn(1)[0]
 
 
 def _by_shift(nominal: Any, changed: Any) -> tuple[Integers, Floats, Floats]:

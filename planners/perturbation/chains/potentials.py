@@ -3,14 +3,13 @@
 Neither needs the transition probabilities or rates: only the path and the costs.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import check_numbers
-from planners.estimates import BatchMeans, Estimate, EstimateWarning
+from planners import checks
+from planners.estimates import BatchMeans, Estimate, distrust
 from planners.perturbation.chains.passages import Passages
 from planners.perturbation.chains.systems import directions_of
 from planners.perturbation.paths import Path, numbered_steps, with_windows
@@ -108,12 +107,11 @@ class PathPotentials:
         flow = self._shares(means)[arc.row] * np.abs(arc.data)
         unseen = flow * np.isnan(self._potentials(means))[arc.col]
         if unseen.sum() > _MAX_UNSEEN_SHARE * flow.sum():
-            warnings.warn(
+            distrust(
                 f"{unseen.sum() / flow.sum():.1%} of the direction leads to states that the path "
                 f"never visited, such as {arc.col[unseen.argmax()]}, and is left out. "
                 "Use a longer path.",
-                EstimateWarning,
-                stacklevel=3,
+                depth=2,
             )
 
 
@@ -130,7 +128,7 @@ def estimate_potentials(
             steps, or that much time, after each visit (2c and 2p): the limit is then
             `MarkovSystem.potentials(window)`.
     """
-    rates = check_numbers("costs", costs).copy()
+    rates = checks.numbers("costs", costs).copy()
     if rates.ndim != 1 or not rates.size:
         raise InputError(f"costs needs one entry per state; got shape {rates.shape}.")
     batches = _by_passages(path, rates) if window is None else _by_windows(path, rates, window)

@@ -15,16 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
-from planners.arguments import (
-    check_count,
-    check_matrix,
-    check_no_negative_entry,
-    check_number,
-    check_numbers,
-    check_row_sums,
-    check_seed,
-    one_each,
-)
+from planners import checks
 from planners.markov.classes import recurrent_classes
 from planners.markov.poisson import FULL_PRECISION, solve_poisson, stationary_law
 from planners.markov.potentials import Potentials
@@ -52,8 +43,8 @@ class MarkovSystem:
         jumps = _off_diagonal(moves)
         self.moves = moves
         self.generator = sparse.csr_array(jumps - sparse.diags_array(jumps.sum(axis=1)))
-        self.costs: Floats = one_each(
-            "costs", check_numbers("costs", costs).copy(), moves.shape[0], "state"
+        self.costs: Floats = checks.one_each(
+            "costs", checks.numbers("costs", costs).copy(), moves.shape[0], "state"
         )
         self.recurrent = _recurrent_states(jumps)
 
@@ -82,7 +73,7 @@ class MarkovSystem:
         """
         rates = self.costs
         if costs is not None:
-            rates = one_each("costs", check_numbers("costs", costs), len(rates), "state")
+            rates = checks.one_each("costs", checks.numbers("costs", costs), len(rates), "state")
         potentials = self._potentials(rates, window).rounded()
         return potentials - self.stationary @ potentials
 
@@ -120,8 +111,8 @@ class MarkovSystem:
 
         The result can be read many times, and is the same path each time.
         """
-        steps, seed = check_count("steps", steps), check_seed(seed)
-        start = check_count("start", start, 0, len(self.costs) - 1)
+        steps, seed = checks.count("steps", steps), checks.seed(seed)
+        start = checks.count("start", start, 0, len(self.costs) - 1)
         if not self.moves.sum(axis=1).all():
             raise InputError("The process has a state that it never leaves, so its path would end.")
         return Replay(lambda: self._play(steps, seed, start))
@@ -148,13 +139,15 @@ class MarkovSystem:
             return solve_poisson(self.moves, costs, FULL_PRECISION)[1]
         totals = np.zeros(len(costs))
         if not self.timed:
-            for _ in range(check_count("window", window)):
+            for _ in range(checks.count("window", window)):
                 totals = excess + self.moves @ totals
             return Potentials.of(totals)
         # One more column turns the matrix exponential into its integral over the window.
         scale = np.abs(excess).sum() or 1.0
         blocks = [[self.generator, excess[:, None] / scale], [None, np.zeros((1, 1))]]
-        widened = sparse.block_array(blocks, format="csr") * check_number("window", window, above=0)
+        widened = sparse.block_array(blocks, format="csr") * checks.number(
+            "window", window, above=0
+        )
         return Potentials.of(expm_multiply(widened, np.append(totals, scale))[:-1])
 
 
@@ -169,9 +162,9 @@ class MarkovChain(MarkovSystem):
     timed = False
 
     def __init__(self, transitions: Any, costs: ArrayLike) -> None:
-        matrix = check_matrix("transitions", transitions)
-        check_no_negative_entry("transitions", matrix)
-        check_row_sums("transitions", matrix, 1)
+        matrix = checks.square_matrix("transitions", transitions)
+        checks.no_negative_entry("transitions", matrix)
+        checks.row_sums("transitions", matrix, 1)
         super().__init__(matrix, costs)
 
 
@@ -186,9 +179,9 @@ class MarkovProcess(MarkovSystem):
     timed = True
 
     def __init__(self, generator: Any, costs: ArrayLike) -> None:
-        matrix = check_matrix("generator", generator)
-        check_no_negative_entry("generator", _off_diagonal(matrix))
-        check_row_sums("generator", matrix, 0)
+        matrix = checks.square_matrix("generator", generator)
+        checks.no_negative_entry("generator", _off_diagonal(matrix))
+        checks.row_sums("generator", matrix, 0)
         super().__init__(_off_diagonal(matrix), costs)
 
 
@@ -196,12 +189,12 @@ def directions_of(direction: Any, size: int) -> tuple[list[Any], int | slice]:
     """Return one or several directions as a list, and the index that restores their shape."""
     several = isinstance(direction, list | tuple) and any(map(sparse.issparse, direction))
     if not several and not sparse.issparse(direction):
-        direction = check_numbers("direction", direction)
+        direction = checks.numbers("direction", direction)
         several = direction.ndim == 3
     given = direction if several else [direction]
-    matrices = [check_matrix("direction", each, size) for each in given]
+    matrices = [checks.square_matrix("direction", each, size) for each in given]
     for matrix in matrices:
-        check_row_sums("direction", matrix, 0)
+        checks.row_sums("direction", matrix, 0)
     return matrices, slice(None) if several else 0
 
 

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import check_number, check_numbers, one_each, require
+from planners import checks
 from planners.estimates import BatchMeans, Estimate
 from planners.perturbation.jobs import JobLog, job_chunks, require_replayable, simulate_jobs
 from planners.perturbation.laws import Law
@@ -69,13 +69,13 @@ def search_buffers(
         start: The sizes to start from.
         warmup: How many jobs to leave out while the line fills.
     """
-    value = check_number("throughput_value", throughput_value, least=0)
+    value = checks.number("throughput_value", throughput_value, least=0)
     chunks, stations = _hold(jobs)
-    costs = check_numbers("buffer_costs", buffer_costs, least=0)
-    costs = one_each("buffer_costs", costs, stations - 1, "gap between stations")
+    costs = checks.numbers("buffer_costs", buffer_costs, least=0)
+    costs = checks.one_each("buffer_costs", costs, stations - 1, "gap between stations")
     limits = buffer_sizes("max_buffer", max_buffer, stations)
     first = buffer_sizes("start", start, stations)
-    require("start", first, first <= limits, "at most max_buffer")
+    checks.require("start", first, first <= limits, "at most max_buffer")
 
     @cache
     def objective(buffers: tuple[int, ...]) -> float:

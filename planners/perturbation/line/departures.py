@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import check_count, check_counts, one_each
+from planners import checks
 from planners.estimates import BatchMeans, Estimate
 from planners.perturbation.jobs import JobLog, job_chunks
 from planners.perturbation.laws import Parameter, Parameters, check_stations, parameter_list
@@ -92,7 +92,7 @@ def departure_gaps(
     chunks: Chunks, buffers: ArrayLike, parameters: list[Parameter], warmup: int
 ) -> Iterator[Floats]:
     """Yield rows of the time between departures from the line, and of its derivatives."""
-    line, skip = None, check_count("warmup", warmup, 0)
+    line, skip = None, checks.count("warmup", warmup, 0)
     for services, arrivals in chunks:
         line = line or _Line(buffers, services.shape[1], arrivals, parameters)
         yield line.advance(services, arrivals, np.empty((0, 0)))[skip:]
@@ -101,8 +101,8 @@ def departure_gaps(
 
 def buffer_sizes(name: str, value: ArrayLike, stations: int) -> Integers:
     """Return one size for each gap between stations."""
-    sizes = check_counts(name, value, 1, MAX_BUFFER)
-    return one_each(name, sizes, stations - 1, "gap between stations")
+    sizes = checks.counts(name, value, 1, MAX_BUFFER)
+    return checks.one_each(name, sizes, stations - 1, "gap between stations")
 
 
 class _Line:
@@ -144,17 +144,8 @@ class _Line:
                 moves[first:, column] = each.moves(np.diff(arrivals, prepend=self._arrived)[first:])
         gaps = np.empty((len(services), 1 + len(self._parameters)))
         state = self._times, self._slopes, self._arrival_slopes
-        _serve(
-            services,
-            ready,
-            self._buffers,
-            moves,
-            self._owners,
-            self._served,
-            *state,
-            gaps,
-            departures,
-        )
+        line = self._buffers, moves, self._owners, self._served
+        _serve(services, ready, *line, *state, gaps, departures)
         self._served += len(services)
         self._arrived = 0.0 if arrivals is None else arrivals[-1]
         return gaps

@@ -4,7 +4,6 @@ Each server carries the derivative of its next completion time. A server that st
 event, whether it was idle, blocked or just finished, takes over that event's derivative.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,17 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    ROUNDING,
-    check_count,
-    check_counts,
-    check_matrix,
-    check_numbers,
-    check_seed,
-    one_each,
-    require,
-)
-from planners.estimates import BatchMeans, Estimate, EstimateWarning
+from planners import checks
+from planners.estimates import BatchMeans, Estimate, distrust
 from planners.perturbation.laws import (
     Law,
     Parameter,
@@ -90,10 +80,10 @@ def network_gradient(
             can swap who gets the free place.
     """
     listed, pick = parameter_list(parameters)
-    laws, completions = laws_of("services", services), check_count("completions", completions)
+    laws, completions = laws_of("services", services), checks.count("completions", completions)
     check_stations(listed, len(laws), arrivals=False)
     layout = _layout(len(laws), routing, customers, sources, capacities)
-    batches = _simulate(laws, listed, layout, completions, check_seed(seed))
+    batches = _simulate(laws, listed, layout, completions, checks.seed(seed))
 
     def figures(means: Floats) -> Floats:
         # Row 0 is time; then come each station's completions, and the area under its queue.
@@ -123,29 +113,33 @@ def _layout(
     sources: Sequence[int],
     capacities: Sequence[int | None] | None,
 ) -> _Layout:
-    matrix = check_numbers("routing", check_matrix("routing", routing, stations).toarray(), least=0)
+    matrix = checks.numbers(
+        "routing", checks.square_matrix("routing", routing, stations).toarray(), least=0
+    )
     stay = matrix.sum(axis=1)
-    require("The sum of routing", stay, stay <= 1 + ROUNDING, "at most 1")
+    checks.require("The sum of routing", stay, stay <= 1 + checks.ROUNDING, "at most 1")
     limits: Any = _UNLIMITED if capacities is None else capacities
     if isinstance(limits, Sequence):
         limits = [_UNLIMITED if each is None else each for each in limits]
-    places = one_each("capacities", check_counts("capacities", limits, 1), stations, "station")
-    present = check_counts("customers", customers, 0, 10**12)
+    places = checks.one_each(
+        "capacities", checks.counts("capacities", limits, 1), stations, "station"
+    )
+    present = checks.counts("customers", customers, 0, 10**12)
     if present.shape != (stations,) and present.any():
         raise InputError(
             f"customers needs the number that starts at each of the {stations} stations; "
             f"got {shorten(customers)}."
         )
-    present = one_each("customers", present, stations, "station")
-    require("customers", present, present <= places, "within the station's capacity")
+    present = checks.one_each("customers", present, stations, "station")
+    checks.require("customers", present, present <= places, "within the station's capacity")
     endless = np.zeros(stations, np.int64)
-    endless[check_counts("sources", sources, 0, stations - 1)] = 1
+    endless[checks.counts("sources", sources, 0, stations - 1)] = 1
     if matrix[:, endless > 0].any() or present[endless > 0].any():
         raise InputError("A source has its own endless supply: give it no customers or routes in.")
     if not endless.any() and not present.any():
         raise InputError("The network is empty. Give customers for a closed one, or sources.")
-    whole = stay >= 1 - ROUNDING
-    require("The sum of routing", stay, whole | endless.any(), "1 where there is no source")
+    whole = stay >= 1 - checks.ROUNDING
+    checks.require("The sum of routing", stay, whole | endless.any(), "1 where there is no source")
     matrix[whole] /= stay[whole, None]  # so that rounding lets nobody out
     layout = _Layout(matrix, present, endless, places)
     _warn_of_contention(layout)
@@ -157,11 +151,10 @@ def _warn_of_contention(layout: _Layout) -> None:
     population = _UNLIMITED if layout.endless.any() else layout.customers.sum()
     contested = np.flatnonzero((feeders > 1) & (layout.capacities < population))
     if len(contested):
-        warnings.warn(
+        distrust(
             f"Several stations compete for room at station {contested[0]}, so IPA is biased, and "
             "the standard errors do not cover that. Compare with finite differences.",
-            EstimateWarning,
-            stacklevel=4,
+            depth=3,
         )
 
 

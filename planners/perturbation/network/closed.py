@@ -10,15 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from planners.arguments import (
-    check_count,
-    check_matrix,
-    check_no_negative_entry,
-    check_numbers,
-    check_row_sums,
-    check_seed,
-    one_each,
-)
+from planners import checks
 from planners.markov.classes import recurrent_classes
 from planners.perturbation.chains.systems import MAX_EXACT_STATES, MarkovProcess
 from planners.perturbation.paths import Path, Replay, SamplePath, Steps, chunk_sizes, steps_of
@@ -53,18 +45,18 @@ class ClosedNetwork:
         customers: int,
         rates: ArrayLike | Callable[[Integers], ArrayLike],
     ) -> None:
-        matrix = check_matrix("routing", routing)
-        check_no_negative_entry("routing", matrix)
-        check_row_sums("routing", matrix, 1)
-        self.stations: int = check_count("The number of stations", matrix.shape[0], 2, 1_000)
+        matrix = checks.square_matrix("routing", routing)
+        checks.no_negative_entry("routing", matrix)
+        checks.row_sums("routing", matrix, 1)
+        self.stations: int = checks.count("The number of stations", matrix.shape[0], 2, 1_000)
         if len(recurrent_classes(matrix)[1][0]) < self.stations:
             raise InputError("routing must lead from every station to every other, in time.")
         self.routing: Floats = matrix.toarray()
-        self.customers = check_count("customers", customers)
+        self.customers = checks.count("customers", customers)
         given = rates(self.states) if callable(rates) else rates
-        self.rates: Floats = check_numbers("rates", given, above=0).copy()
+        self.rates: Floats = checks.numbers("rates", given, above=0).copy()
         if self.rates.ndim < 2:
-            self.rates = one_each("rates", self.rates, self.stations, "station")
+            self.rates = checks.one_each("rates", self.rates, self.stations, "station")
         elif self.rates.shape != self.states.shape:
             raise InputError(
                 f"rates by state need shape {self.states.shape}; got {self.rates.shape}."
@@ -101,7 +93,7 @@ class ClosedNetwork:
 
         Its chunks are drawn as they are read. It can be read many times, and is always the same.
         """
-        steps, seed = check_count("steps", steps), check_seed(seed)
+        steps, seed = checks.count("steps", steps), checks.seed(seed)
         share, extra = divmod(self.customers, self.stations)
         start = share + (np.arange(self.stations) < extra)
         if self.rates.ndim == 1:
@@ -143,7 +135,7 @@ class ClosedNetwork:
             )
         result = cost(queues.copy(), self.rates_in(queues) if rates is None else rates.copy())
         name = "cost(queues, rates)"
-        return one_each(name, check_numbers(name, result), len(queues), "row of queues")
+        return checks.one_each(name, checks.numbers(name, result), len(queues), "row of queues")
 
     def cost_slopes(self, cost: Cost, queues: Integers) -> Floats:
         """Return the cost's derivative in each server's rate, by central differences."""

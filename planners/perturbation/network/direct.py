@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import check_matrix, check_numbers, check_row_sums, one_each
+from planners import checks
 from planners.estimates import Estimate
 from planners.perturbation.chains.direct import refuse_new_arcs, weigh_moves
 from planners.perturbation.network.closed import ClosedNetwork, Cost, moves_of
@@ -37,14 +37,14 @@ def direct_network_derivative(
         centred: As for `direct_derivative`.
     """
     network.require_constant_rates("Algorithm 3p")
-    rate_change = one_each(
-        "rate_changes", check_numbers("rate_changes", rate_changes), network.stations, "station"
+    rate_change = checks.one_each(
+        "rate_changes", checks.numbers("rate_changes", rate_changes), network.stations, "station"
     )
     flows = network.rates[:, None] * network.routing
     changes = rate_change[:, None] * network.routing
     if routing_changes is not None:
-        matrix = check_matrix("routing_changes", routing_changes, network.stations)
-        check_row_sums("routing_changes", matrix, 0)
+        matrix = checks.square_matrix("routing_changes", routing_changes, network.stations)
+        checks.row_sums("routing_changes", matrix, 0)
         refuse_new_arcs("routing_changes", matrix, network.routing, diagonal=False)
         changes += network.rates[:, None] * matrix.toarray()
     elif not rate_change.any():

@@ -6,7 +6,6 @@ cost times the stretch of each sojourn, with delays measured from the last compl
 number, closing term included, in terms that are stationary and so can be batched.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -14,8 +13,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from planners.arguments import check_choice
-from planners.estimates import BatchMeans, Estimate, EstimateWarning
+from planners import checks
+from planners.estimates import BatchMeans, Estimate, distrust
 from planners.perturbation.chains.passages import Passages
 from planners.perturbation.network.closed import ClosedNetwork, Cost, moves_of
 from planners.perturbation.network.realization import Criterion, factors_from_values, per_customer
@@ -112,7 +111,7 @@ def estimate_factors(
             constant rates lacks the terms of states that the path has not seen.
     """
     by_customer = per_customer(criterion)
-    check_choice("method", method, ("returns", "propagation"))
+    checks.choice("method", method, ("returns", "propagation"))
     states = network.states
     rates, costs = network.rates_in(states), network.cost_rates(cost, states)
     active, slopes = rates * (states > 0), network.cost_slopes(cost, states)
@@ -179,11 +178,10 @@ def _by_propagation(
             f'the limit is {_MAX_DELAYS:,}. Use method="returns".'
         )
     if (growth := _variance_growth(network, active)) > 1:
-        warnings.warn(
+        distrust(
             f"With these rates a delay's mean square grows {growth:.3g}-fold per completion, so "
             'Algorithm 2 and its standard error are unreliable. Use method="returns".',
-            EstimateWarning,
-            stacklevel=3,
+            depth=2,
         )
     batches, delays = BatchMeans((3, active.size)), np.zeros((network.stations, active.size))
     for steps in network.steps(path):
@@ -207,11 +205,10 @@ def _by_propagation(
 def _warn_of_unknown_factors(time: Floats, factors: Floats) -> None:
     share = time[np.isnan(factors).any(axis=1)].sum() / time.sum()
     if share > _MAX_UNKNOWN_SHARE:
-        warnings.warn(
+        distrust(
             f"For {share:.1%} of the time the path is next to states that it never saw, and the "
             "gradient leaves those terms out. Use a longer path, or estimate_rate_gradient.",
-            EstimateWarning,
-            stacklevel=3,
+            depth=2,
         )
 
 

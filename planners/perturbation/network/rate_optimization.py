@@ -9,15 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import (
-    check_count,
-    check_number,
-    check_numbers,
-    check_pair,
-    check_seed,
-    one_each,
-    require,
-)
+from planners import checks
 from planners.estimates import Estimate
 from planners.perturbation.network.closed import ClosedNetwork, Cost
 from planners.perturbation.network.propagation import EstimatedFactors, estimate_factors
@@ -103,13 +95,15 @@ def descend_rates(
         iterations: The most updates.
         seed: Seeds the paths.
     """
-    step_size = check_number("step_size", step_size, above=0)
+    step_size = checks.number("step_size", step_size, above=0)
     low, high = (
-        one_each("bounds", check_numbers("bounds", end, above=0), network.stations, "server")
-        for end in check_pair("bounds", bounds)
+        checks.one_each(
+            "bounds", checks.numbers("bounds", end, above=0), network.stations, "server"
+        )
+        for end in checks.pair("bounds", bounds)
     )
     inside = (low <= network.rates) & (network.rates <= high)
-    require("rates", network.rates, inside, "within bounds")
+    checks.require("rates", network.rates, inside, "within bounds")
 
     def moved(network: ClosedNetwork, found: EstimatedFactors) -> Floats:
         return np.clip(network.rates - step_size * np.nan_to_num(found.gradient.value), low, high)
@@ -128,8 +122,8 @@ def _search(
 ) -> RateSearch:
     """Evaluate the rates and change them, until they stay."""
     iterations, random = (
-        check_count("iterations", iterations),
-        np.random.default_rng(check_seed(seed)),
+        checks.count("iterations", iterations),
+        np.random.default_rng(checks.seed(seed)),
     )
     averages = []
     while True:
@@ -158,7 +152,7 @@ def _levels_by_server(levels: Any, network: ClosedNetwork) -> list[Floats]:
         raise InputError(
             f"levels needs one list per server ({network.stations}); got {len(lists)}."
         )
-    choices = [np.unique(check_numbers("levels", each, above=0)) for each in lists]
+    choices = [np.unique(checks.numbers("levels", each, above=0)) for each in lists]
     if math.prod(map(len, choices)) * max(len(network.states), 200) > _MAX_CHOICES:
         raise InputError(
             f"levels allow {shorten(math.prod(map(len, choices)))} combinations in each of "
@@ -166,7 +160,7 @@ def _levels_by_server(levels: Any, network: ClosedNetwork) -> list[Floats]:
             "is linear in the rates, the least and greatest are enough."
         )
     allowed = [np.isin(network.rates[:, server], each) for server, each in enumerate(choices)]
-    require("rates", network.rates, np.column_stack(allowed), "one of the levels")
+    checks.require("rates", network.rates, np.column_stack(allowed), "one of the levels")
     return choices
 
 

@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import check_choice, check_count
+from planners import checks
 from planners.markov.poisson import FULL_PRECISION, solve_poisson
 from planners.markov.potentials import Potentials
 from planners.perturbation.network.closed import ClosedNetwork, Cost
@@ -92,7 +92,7 @@ class RealizationFactors:
         These are enough to price a change in that server's load-dependent rates. The entry for a
         length whose probability is lost in rounding is NaN.
         """
-        server = check_count("server", server, 0, self.network.stations - 1)
+        server = checks.count("server", server, 0, self.network.stations - 1)
         lengths = self.network.states[:, server]
         shares = np.bincount(lengths, self.stationary)
         totals = np.bincount(lengths, self.stationary * self.factors[:, server])
@@ -140,5 +140,5 @@ def factors_from_values(
 
 def per_customer(criterion: Criterion) -> bool:
     """Tell whether a criterion counts cost per completion."""
-    check_choice("criterion", criterion, ("customer", "time"))
+    checks.choice("criterion", criterion, ("customer", "time"))
     return criterion == "customer"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planners.arguments import check_number, check_seed, require
+from planners import checks
 from planners.estimates import BatchMeans, Estimate
 from planners.perturbation.jobs import JobLog, simulate_jobs
 from planners.perturbation.laws import Law, Parameter, Station, law_of, neighbours
@@ -37,8 +37,8 @@ def finite_difference(
         common: Use common random numbers: the same quantiles in both simulations.
         seed: Seeds the draws.
     """
-    value, step = check_number("value", value), check_number("step", step, above=0)
-    seed = check_seed(seed)
+    value, step = checks.number("value", value), checks.number("step", step, above=0)
+    seed = checks.seed(seed)
     # Not seed + 1, which the user's next replication is likely to use.
     other = seed if common else int(np.random.default_rng(seed).integers(2**62))
     runs = []
@@ -84,7 +84,7 @@ def likelihood_ratio(
 
     def score(times: Floats) -> Floats:
         densities = np.array([below.logpdf(times), above.logpdf(times)])
-        require("times", times, np.isfinite(densities).all(axis=0), "possible under the law")
+        checks.require("times", times, np.isfinite(densities).all(axis=0), "possible under the law")
         return sign * (densities[1] - densities[0]) / width
 
     batches = BatchMeans(3)

@@ -6,15 +6,14 @@ and Cao outline it in section 5 of "Performance optimization of queueing systems
 realization".
 """
 
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from planners.arguments import check_count, check_number, check_numbers, one_each
-from planners.estimates import BatchMeans, Estimate, EstimateWarning
+from planners import checks
+from planners.estimates import BatchMeans, Estimate, distrust
 from planners.perturbation.jobs import job_chunks, simulate_jobs
 from planners.perturbation.laws import Law, law_of
 from planners.perturbation.paths import CHUNK, Replay, records
@@ -40,9 +39,9 @@ class Flow:
     outflow: Floats
 
     def __init__(self, durations: ArrayLike, inflow: ArrayLike, outflow: ArrayLike) -> None:
-        size = check_numbers("durations", durations).size
+        size = checks.numbers("durations", durations).size
         for name, value in (("durations", durations), ("inflow", inflow), ("outflow", outflow)):
-            array = one_each(name, check_numbers(name, value, least=0), size, "interval")
+            array = checks.one_each(name, checks.numbers(name, value, least=0), size, "interval")
             object.__setattr__(self, name, array)
 
 
@@ -76,10 +75,10 @@ def simulate_on_off(
         cycles: How many on periods.
         seed: Seeds the draws.
     """
-    laws, cycles = [law_of("on", on), law_of("off", off)], check_count("cycles", cycles)
+    laws, cycles = [law_of("on", on), law_of("off", off)], checks.count("cycles", cycles)
     periods = simulate_jobs(laws, cycles, seed=seed)
-    rates = [check_number("inflow", inflow, least=0), 0.0]
-    outflow = check_number("outflow", outflow, least=0)
+    rates = [checks.number("inflow", inflow, least=0), 0.0]
+    outflow = checks.number("outflow", outflow, least=0)
 
     def play() -> Iterator[Flow]:
         for lengths, _ in job_chunks(periods):
@@ -98,7 +97,7 @@ def fluid_gradient(flow: Flow | Iterable[Flow], buffer: float) -> FluidSensitivi
     Warns:
         EstimateWarning: If too few busy periods overflow for a standard error to mean anything.
     """
-    buffer = check_number("buffer", buffer, above=0)
+    buffer = checks.number("buffer", buffer, above=0)
     batches, state = BatchMeans(5), np.zeros(2)
     for chunk in records("flow", flow, Flow):
         for start in range(0, len(chunk.durations), CHUNK):
@@ -110,11 +109,9 @@ def fluid_gradient(flow: Flow | Iterable[Flow], buffer: float) -> FluidSensitivi
     if not batches.means[4]:
         raise InputError("No time passes in this flow: all its durations are 0.")
     if (periods := round(-batches.means[2] * batches.steps)) < _MIN_LOSSY_PERIODS:
-        warnings.warn(
+        distrust(
             f"Only {periods} busy periods overflowed, too few to trust the derivatives or their "
-            "standard errors. Use a longer flow.",
-            EstimateWarning,
-            stacklevel=2,
+            "standard errors. Use a longer flow."
         )
     found = batches.estimate(lambda means: means[:4] / means[4])
     return FluidSensitivity(found[0], found[1], found[2], found[3])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planners.arguments import require
+from planners import checks
 from planners.estimates import BatchMeans, Estimate
 from planners.perturbation.jobs import JobLog, job_chunks
 from planners.perturbation.laws import (
@@ -71,7 +71,7 @@ def busy_period_gradient(jobs: JobLog, parameters: Parameters, *, arrivals: Law)
         # The last job's time in the system is the time since the last arrival.
         ages = times[ends, 0]
         survival = law.logsf(ages)
-        require("Time without an arrival", ages, survival > -np.inf, "possible for arrivals")
+        checks.require("Time without an arrival", ages, survival > -np.inf, "possible for arrivals")
         rows = np.zeros_like(times)
         rows[ends, 0] = 1
         rows[ends, 1:] = np.exp(law.logpdf(ages) - survival)[:, None] * times[ends, 1:]

@@ -1,13 +1,12 @@
 """Robbins-Monro optimisation of a GI/G/1 queue while it runs (Suri, section VII)."""
 
 import math
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from planners.arguments import check_count, check_number, check_numbers, check_pair
-from planners.estimates import BatchMeans, Estimate, EstimateWarning
+from planners import checks
+from planners.estimates import BatchMeans, Estimate, distrust
 from planners.perturbation.jobs import JobLog, require_replayable
 from planners.perturbation.laws import Parameter
 from planners.perturbation.queue.ipa import queue_inputs, stable, system_times
@@ -49,16 +48,16 @@ def robbins_monro(
             error is then infinite.
     """
     require_replayable(jobs)
-    low, high = (check_number("bounds", end, above=0) for end in check_pair("bounds", bounds))
-    scale, gain = check_number("start", start), check_number("gain", gain, above=0)
-    batch = check_count("batch", batch)
+    low, high = (checks.number("bounds", end, above=0) for end in checks.pair("bounds", bounds))
+    scale, gain = checks.number("start", start), checks.number("gain", gain, above=0)
+    batch = checks.count("batch", batch)
     if not low <= scale <= high or low == high:
         raise InputError(f"start must lie in a range of bounds; got {scale:g} and {bounds}.")
     if not callable(cost):
         raise InputError(f"cost must be a function of the scale; got {shorten(cost)}.")
     # A table, since compiled code cannot call `cost`.
     grid = np.geomspace(low, high, _GRID)
-    costs = check_numbers("cost(scale)", [cost(float(each)) for each in grid])
+    costs = checks.numbers("cost(scale)", [cost(float(each)) for each in grid])
     slopes = np.gradient(costs, grid, edge_order=2)
     state = np.array([scale, 0, 0, 0, 0])
     for services, gaps in queue_inputs(jobs):
@@ -74,11 +73,9 @@ def robbins_monro(
         if outwards > 4 * noise.stderr and math.isclose(scale, bound, rel_tol=_PROBE):
             return Estimate(bound, 0)
     if 2 * gain * curvature <= 1:
-        warnings.warn(
+        distrust(
             f"gain {gain:g} is too small for the objective's curvature of {curvature:.3g}, so the "
-            "search may be far from its limit. A gain near 1 / curvature is best.",
-            EstimateWarning,
-            stacklevel=2,
+            "search may be far from its limit. A gain near 1 / curvature is best."
         )
         return Estimate(scale, math.inf)
     stderr = noise.stderr * gain / math.sqrt(2 * gain * curvature - 1)

@@ -3,15 +3,20 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, model_validator
-
 from qenvs.description import Averages, Clock, Component, Event, State, Station
 from qenvs.errors import InputError, shorten
 from qenvs.families.parts.shared import FINISH, places, ratios
-from qenvs.keywords import MAX_QUEUES, Count, ListOf, PositiveRate, common_length, known_keys
+from qenvs.keywords import (
+    MAX_QUEUES,
+    Count,
+    ListOf,
+    NestedTable,
+    PositiveRate,
+    common_length,
+)
 
 
-class Group(BaseModel):
+class Group(NestedTable):
     """Agents who are alike.
 
     Attributes:
@@ -20,16 +25,9 @@ class Group(BaseModel):
         rate: The rate at which each one finishes a call.
     """
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
-
     skills: ListOf[Count]
     agents: Count
     rate: PositiveRate
-
-    @model_validator(mode="before")
-    @classmethod
-    def _spelling(cls, value: Any) -> Any:
-        return known_keys(value, list(cls.model_fields))
 
 
 def group(skills: Sequence[int], agents: int, rate: float) -> dict[str, Any]:

@@ -4,17 +4,8 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from qenvs.description import (
-    Averages,
-    Clock,
-    Component,
-    Event,
-    Floats,
-    Parameters,
-    Performance,
-    State,
-    Tag,
-)
+from qenvs import Averages, Clock, Component, Event
+from qenvs.description import Floats, Parameters, Performance, State, Tag
 from qenvs.keywords import spread
 
 # Event kinds. An arrival at a full queue is an event of its own, so that losses can be counted.

@@ -21,7 +21,7 @@ def require(name: str, array: Any, good: Any, wanted: str) -> None:
         raise InputError(f"{name}{where} must be {wanted}, not {array[index]:.12g}.")
 
 
-def check_numbers(
+def numbers(
     name: str, value: Any, least: float | None = None, *, above: float | None = None
 ) -> Floats:
     """Return finite floats in a contiguous, writable array, which is what kernels compile for."""
@@ -41,15 +41,15 @@ def check_numbers(
     return array
 
 
-def check_counts(name: str, value: Any, least: int = 0, most: int = 2**53) -> Integers:
+def counts(name: str, value: Any, least: int = 0, most: int = 2**53) -> Integers:
     """Return an array of whole numbers. Floats that hold them, as observations do, pass."""
-    array = check_numbers(name, value, least)
+    array = numbers(name, value, least)
     require(name, array, array == np.floor(array), "a whole number")
     require(name, array, array <= most, f"at most {most:,} (its range is {least:,} to {most:,})")
     return array.astype(np.int64)
 
 
-def check_number(
+def number(
     name: str,
     value: Any,
     least: float = -math.inf,
@@ -63,10 +63,10 @@ def check_number(
             _range(least, most) if most < math.inf else f"{_range(least, most)}, not nan or inf"
         )
         raise InputError(f"{name} = {shorten(value)}: give one number{wanted}.")
-    return float(check_numbers(name, value, above=above))
+    return float(numbers(name, value, above=above))
 
 
-def check_count(name: str, value: Any, least: int = 1, most: float = 10**15) -> int:
+def count(name: str, value: Any, least: int = 1, most: float = 10**15) -> int:
     """Return one whole number within the range as an int. It may be given as `1e6`."""
     if not (_is_number(value) and least <= value <= most and value % 1 == 0):
         raise InputError(f"{name} = {shorten(value)}: give a whole number{_range(least, most)}.")
@@ -84,15 +84,15 @@ def _range(least: float, most: float) -> str:
     return f" from {least:,.16g} to {most:,.16g}"
 
 
-def check_seed(seed: Any) -> int:
+def seed(value: Any) -> int:
     """Return a seed: any whole number from 0 up."""
-    return check_count("seed", seed, 0, math.inf)
+    return count("seed", value, 0, math.inf)
 
 
-def check_tolerance(tolerance: float | None) -> None:
+def tolerance(value: float | None) -> None:
     """Check the relative width of bounds, where None leaves it to the solver."""
-    if tolerance is not None:
-        check_number("tolerance", tolerance, 1e-14, 0.5)
+    if value is not None:
+        number("tolerance", value, 1e-14, 0.5)
 
 
 def one_each(name: str, array: Any, size: int, what: str) -> Any:
@@ -107,35 +107,35 @@ def one_each(name: str, array: Any, size: int, what: str) -> Any:
     return array
 
 
-def check_choice(name: str, value: Any, known: Collection[str]) -> None:
+def choice(name: str, value: Any, known: Collection[str]) -> None:
     """Raise unless `value` is one of the `known` words."""
     if not isinstance(value, str) or value not in known:
         raise unknown_name(name, value, known)
 
 
-def check_matrix(name: str, value: Any, size: int | None = None) -> Any:
+def square_matrix(name: str, value: Any, size: int | None = None) -> Any:
     """Return a dense or sparse square matrix as a canonical sparse copy."""
     if not sparse.issparse(value):
-        value = check_numbers(name, value)
+        value = numbers(name, value)
     shape = value.shape
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0] or size not in (None, shape[0]):
         wanted = "square" if size is None else f"{size} by {size}"
         raise InputError(f"{name} must be a {wanted} matrix; got shape {shape}.")
     matrix = sparse.csr_array(value, dtype=float, copy=True)
-    check_numbers(f"The stored entries of {name}", matrix.data)
+    numbers(f"The stored entries of {name}", matrix.data)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
 
 
-def check_row_sums(name: str, matrix: Any, total: float) -> None:
+def row_sums(name: str, matrix: Any, total: float) -> None:
     """Raise unless every row sums to `total`, up to rounding."""
     sums = matrix.sum(axis=1)
     good = np.abs(sums - total) <= ROUNDING * abs(matrix).sum(axis=1)
     require(f"The sum of {name}", sums, good, f"{total:g}")
 
 
-def check_no_negative_entry(name: str, matrix: Any) -> None:
+def no_negative_entry(name: str, matrix: Any) -> None:
     """Raise if a sparse matrix has a negative entry."""
     entries = matrix.tocoo()
     if (entries.data < 0).any():
@@ -146,7 +146,7 @@ def check_no_negative_entry(name: str, matrix: Any) -> None:
         )
 
 
-def check_pair(name: str, value: Any) -> tuple[Any, Any]:
+def pair(name: str, value: Any) -> tuple[Any, Any]:
     """Return the two ends of a range."""
     try:
         low, high = value
@@ -155,7 +155,7 @@ def check_pair(name: str, value: Any) -> tuple[Any, Any]:
     return low, high
 
 
-def require_stable(load: float) -> None:
+def stable(load: float) -> None:
     """Refuse a queue that grows without bound."""
     if load >= 1:
         raise InputError(
