@@ -1,7 +1,9 @@
-"""When is a slow server worth using? A model, a rule of our own, and a sweep of its threshold.
+"""When is a slow server worth using? A model, and a rule of our own as its baselines.
 
 One queue feeds a fast and a slow server, and service is never interrupted. One threshold on the
-queue's length turns out to have a gap of 0.
+queue's length turns out to have a gap of 0. Run this file, or try
+
+    qenvs evaluate examples/slow_server.py:SlowServer threshold_4
 """
 
 import gymnasium as gym
@@ -69,15 +71,24 @@ def threshold(p: Parameters, q: Parameters, state: State, prices: np.ndarray) ->
     prices[USE_SLOW] = -1.0 if state[JOBS] >= q.threshold else 1.0
 
 
+def thresholds(model: SlowServer) -> dict[str, planners.Rule]:
+    return {
+        f"threshold_{jobs}": planners.Rule(model, threshold, {"threshold": jobs})
+        for jobs in range(2, 7)
+    }
+
+
+planners.register_baselines(SlowServer, thresholds)
+
+
 def main() -> None:
     qenvs.register("examples/SlowServer-v0", SlowServer)
     env = gym.make("examples/SlowServer-v0")
     print(qenvs.check_model(env))
     best = planners.solve(env)
     print(f"optimum: {best.cost:.6f}")
-    for jobs in range(2, 7):
-        rule = planners.Rule(best.model, threshold, {"threshold": jobs})
-        print(f"threshold {jobs}: gap {abs(planners.gap(env, rule, solution=best)):.4%}")
+    for name, rule in planners.baselines(env).items():
+        print(f"{name}: gap {abs(planners.gap(env, rule, solution=best)):.4%}")
 
 
 if __name__ == "__main__":

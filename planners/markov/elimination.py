@@ -12,11 +12,13 @@ import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from planners.markov.potentials import Potentials
+from planners.markov.precision import AIM
 from qenvs.compiled.jit import jit
 from qenvs.description import Floats, Integers
 
 _MOST_BYTES = 3e9
 _WORK_PER_CALL = 5e8  # keeps Ctrl-C responsive
+_REFINEMENTS = 12
 _LAYER_BITS = 16  # the terms in one layer of the potentials differ by this power of 2 at most
 _LAYERS = 2200 // _LAYER_BITS  # enough for the whole range of floats
 
@@ -35,23 +37,35 @@ def stationary_by_elimination(rates: Any, most_work: float) -> Floats | None:
 
 
 def potentials_by_elimination(
-    rates: Any, excess: Floats, root: int, most_work: float
+    rates: Any, costs: Floats, average: float, root: int, most_work: float
 ) -> Potentials | None:
-    """Return each state's expected `excess` cost until the chain reaches `root`.
+    """Return each state's expected cost above the `average` until the chain reaches `root`.
 
-    The result is None if that takes over `most_work` steps, or lies beyond the range of floats.
+    The result is None if that takes over `most_work` steps, or if Poisson's equation does not then
+    hold in every state, relative to its terms there, which are huge at the edge of a trap.
     """
     if (order := _banded_order(rates, most_work)) is None:
         return None
     arcs, size = rates.tocoo(), len(order)
     ends, goes_on = arcs.col == root, (arcs.col != root) & (arcs.row != root)
-    exits, excess = np.zeros(size), excess[np.argsort(order)]
+    exits = np.zeros(size)
     np.add.at(exits, order[arcs.row[ends]], arcs.data[ends])
-    exits[order[root]], excess[order[root]] = 1.0, 0.0
+    exits[order[root]] = 1.0
     band = _eliminated(order[arcs.row], order[arcs.col], arcs.data * goes_on, exits)
-    layers = np.zeros((_LAYERS, size))  # those that are never written take no memory
-    used = _accumulate(band, exits, excess, order[root], layers)
-    return Potentials.of(layers[:used].copy())[order] if used else None
+    solved, errors = np.zeros((0, size)), costs - average
+    for _ in range(_REFINEMENTS):
+        layers, errors[root] = np.zeros((_LAYERS, size)), 0.0  # unwritten layers take no memory
+        if not (used := _accumulate(band, exits, errors[np.argsort(order)], order[root], layers)):
+            break
+        solved = np.vstack([solved, layers[:used]])
+        potentials = Potentials.of(solved)[order]
+        terms = arcs.data * (potentials[arcs.col] - potentials[arcs.row])
+        errors = costs - average + np.bincount(arcs.row, terms, size)
+        allowed = AIM * (np.abs(costs).max() + np.bincount(arcs.row, np.abs(terms), size))
+        if (np.abs(errors) <= allowed).all():
+            return potentials
+        errors[np.abs(errors) <= 1e-5 * allowed] = 0.0  # this much is the check's own rounding
+    return None
 
 
 def _banded_order(rates: Any, most_work: float) -> Integers | None:

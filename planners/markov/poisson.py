@@ -23,7 +23,6 @@ from planners.markov.classes import recurrent_classes
 from planners.markov.coarsening import Grid
 from planners.markov.elimination import potentials_by_elimination, stationary_by_elimination
 from planners.markov.potentials import Potentials
-from planners.markov.precision import AIM
 from planners.markov.refinement import hierarchy, refine_law, refine_potentials
 from qenvs.description import Floats
 
@@ -94,8 +93,8 @@ def solve_poisson(
             return None
         # The commonest state is the root, so that the error in the cost does not pile up.
         cost, root = kernels.dot(law, costs[members]), members[np.argmax(law)]
-        found = potentials_by_elimination(rates, costs - cost, root, most_work)
-        return (cost, found) if found and _satisfies(rates, costs, cost, found) else None
+        found = potentials_by_elimination(rates, costs, cost, root, most_work)
+        return (cost, found) if found else None
 
     def by_multigrid() -> tuple[float, Potentials]:
         level = hierarchy(kernels.from_sparse(rates), grid)[0]
@@ -117,11 +116,3 @@ def _solve(
         if (found := by_elimination(LAST_RESORT)) is None:
             raise
         return found
-
-
-def _satisfies(rates: Any, costs: Floats, cost: float, potentials: Potentials) -> bool:
-    """Whether every equation holds, relative to its terms, which are huge at the edge of a trap."""
-    arcs = rates.tocoo()
-    terms = arcs.data * (potentials[arcs.col] - potentials[arcs.row])
-    drifts, sizes = (np.bincount(arcs.row, each, len(costs)) for each in (terms, np.abs(terms)))
-    return bool((np.abs(costs + drifts - cost) <= AIM * (np.abs(costs).max() + sizes)).all())

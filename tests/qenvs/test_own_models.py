@@ -10,7 +10,7 @@ import planners
 import qenvs
 from qenvs import InputError
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 sys.path.append(str(EXAMPLES))
 
 import slow_server  # noqa: E402

@@ -1,4 +1,5 @@
 import json
+import math
 
 import pytest
 import typer
@@ -62,6 +63,34 @@ def test_json_gives_every_difference_its_cause():
     assert result["verdicts"] == {"agrees": 9 + 14, "differs": 10, "not printed": 8}
     assert all(row["note"] for row in rows if row["verdict"] == "differs")
     assert rows[0]["difference"] == rows[0]["computed"] - rows[0]["printed"]
+
+
+# For each paper, quick tables, and how many of their printed figures we reproduce.
+AGREEING = {
+    "bhulai": {"bhulai-2.2": 9, "bhulai-2.11": 4},
+    "cao-wan": {
+        "cao-wan-1": 43,
+        "cao-wan-2": 47,
+        "cao-wan-5": 14,
+        "cao-wan-7": 20,
+        "cao-wan-8": 14,
+    },
+    "dai-gluzman": {"dai-gluzman-criss-cross": 5},
+    "kwon": {"kwon-1": 0, "kwon-2": 5, "kwon-3": 0},
+    "suri": {"suri-ipa": 6, "suri-spa": 1, "suri-estimators": 4},
+    "xia-cao": {"xia-cao-1": 63, "xia-cao-figure-6": 1},
+}
+
+
+@pytest.mark.parametrize("paper", tables.PAPERS)
+def test_each_paper_is_reproduced_or_the_difference_explained(paper):
+    agreeing = {}
+    for table in json.loads(run(*AGREEING[paper], "--json"))["tables"]:
+        rows = table["comparisons"]
+        agreeing[table["name"]] = sum(row["verdict"] == "agrees" for row in rows)
+        assert all(math.isfinite(row["computed"]) for row in rows)
+        assert all(row["note"] for row in rows if row["verdict"] == "differs")
+    assert agreeing == AGREEING[paper]
 
 
 def test_a_call_centre_row_is_flagged_and_its_optimum_explained():

@@ -4,6 +4,7 @@ from hypothesis import given, settings, strategies as st
 from scipy import signal, stats
 
 from planners import perturbation as pa
+from planners.estimates import mean_of
 from qenvs.errors import InputError
 
 
@@ -19,6 +20,7 @@ def test_equal_batches_give_students_interval():
     means = values.mean(axis=1)
     expected = stats.t.interval(0.95, 63, means.mean(), stats.sem(means))
     assert batched(values.ravel()).estimate().interval == pytest.approx(expected)
+    assert mean_of(means).interval == pytest.approx(expected)
 
 
 @settings(derandomize=True, max_examples=25, deadline=None)

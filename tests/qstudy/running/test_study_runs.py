@@ -184,6 +184,47 @@ def test_a_users_own_model(run, tmp_path):
     assert problem.reference.views[0].x.name == "jobs"
 
 
+OWN_BASELINES = """
+import planners
+
+def limits(model):
+    return {{{name!r}: lambda seen: int(seen[0] < {limit})}}
+
+planners.register_baselines(Admission, limits)
+"""
+
+
+def test_a_users_own_baselines_are_found_and_follow_their_file(run, tmp_path):
+    def cost(name, limit, settings=""):
+        (tmp_path / "own.py").write_text(OWN_MODEL + OWN_BASELINES.format(name=name, limit=limit))
+        runs = run('[[problem]]\nmodel = "own.py:Admission"\n' + settings).problems[0].runs
+        return {each.policy: each.score.cost for each in runs}[name]
+
+    assert cost("Short <queue>", 1) == pytest.approx((0.5 + 2.5 * 0.5) / 1.5)
+    assert run.computed == ["optimal", "Short <queue>", "random"]
+    cost("Short <queue>", 1, 'baselines = ["short <queue>"]')
+    assert run.computed == []
+    assert cost("Short <queue>", 2) == pytest.approx((1 + 2.5 * 0.25) / 1.75)
+    with pytest.raises(qenvs.InputError, match="'optimal' is taken"):
+        cost("optimal", 1)
+
+
+def test_a_baseline_from_another_file_is_never_taken_from_the_store(run, monkeypatch):
+    from planners.families import registry
+
+    planners.baselines(qenvs.Polling())
+    monkeypatch.setitem(registry._BASELINES, qenvs.Polling, {**registry._BASELINES[qenvs.Polling]})
+    for queue in (0, 1):
+
+        def prefer(seen, queue=queue):
+            return queue if seen[queue] else 1 - queue
+
+        planners.register_baselines(qenvs.Polling, lambda model, rule=prefer: {"mine": rule})
+        found = run(POLLING + 'baselines = ["priority", "mine"]').problems[0].runs[-1]
+        assert found.score.cost == pytest.approx(planners.evaluate(qenvs.Polling(), prefer).cost)
+    assert run.computed == ["mine"]
+
+
 def test_a_planner_reports_its_samples(run):
     study = SMALL + '[[agent]]\nalgorithm = "policy_gradient"\nsteps = 30_000\nseeds = [4]'
     found = run(study).problems[0].runs[-1]

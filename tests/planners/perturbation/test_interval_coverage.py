@@ -9,7 +9,7 @@ SEEDS = 16
 
 
 def test_95_percent_intervals_cover_about_95_percent():
-    benchmark = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/interval_coverage.py"))
+    benchmark = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks/interval_coverage.py"))
     # Each case has its own seeds, so that the counts are independent.
     counts = {
         name: benchmark["covered"](name, 20_000, range(SEEDS * at, SEEDS * (at + 1)))

@@ -36,7 +36,7 @@ def test_a_solution_comes_back_whole(path, options):
 
 
 def test_format_version_1_still_opens():
-    loaded = planners.load_solution(Path(__file__).parent / "data" / "solution-v1.npz", MODEL)
+    loaded = planners.load_solution(Path(__file__).with_name("solution-v1.npz"), MODEL)
     assert loaded.cost == pytest.approx(0.42960033134)
 
 

@@ -151,7 +151,7 @@ def test_a_problem_overrides_the_studys_settings(tmp_path):
 
 def test_every_family_has_a_shipped_study_and_the_docs_name_all(tmp_path):
     pytest.importorskip("stable_baselines3")
-    manual = (Path(__file__).parents[1] / "docs" / "studies.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[3] / "docs" / "studies.md").read_text(encoding="utf-8")
     alone = set()
     for name in shipped_studies():
         assert f"`{name}`" in manual

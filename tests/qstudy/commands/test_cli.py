@@ -1,7 +1,9 @@
 """The `qenvs` command, as a user meets it."""
 
 import json
+import shutil
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -11,6 +13,7 @@ import planners
 import qenvs
 from qstudy.cli import main
 
+EXAMPLES = Path(__file__).parents[3] / "examples"
 SMALL = POLLING + 'capacity = 12\nbaselines = ["priority"]\n'
 AGENT = '[[agent]]\nalgorithm = "a2c"\nsteps = 200\ncurve_points = 0\n'
 
@@ -93,6 +96,16 @@ def test_evaluate(qenvs_, tmp_path):
     assert "simulated; 95% interval" in estimate
     assert "(exact)" not in estimate
     assert "Proven lower bound" in estimate
+
+
+def test_a_users_own_baselines_reach_every_verb_and_worker(qenvs_, tmp_path):
+    model = f"{shutil.copy(EXAMPLES / 'slow_server.py', 'slow.py')}:SlowServer"
+    names = [*(f"threshold_{jobs}" for jobs in range(2, 7)), "random"]
+    assert qenvs_("list", model, "--json").json["baselines"] == names
+    cost = qenvs_("evaluate", model, "threshold_2", "--json").json["cost"]
+    study = write_study(tmp_path, f'[[problem]]\nmodel = "{model}"\nbaselines = ["threshold_2"]')
+    assert qenvs_("compare", study, "--out", "out", "--jobs", 2).code == 0
+    assert float(read_csv("out/results.csv")[-1]["cost"]) == pytest.approx(cost)
 
 
 def test_evaluate_a_saved_agent(qenvs_):

@@ -42,8 +42,13 @@ def test_formulas_match_solving_again(stations, customers, seed, criterion):
     assert exact.factors.sum(axis=1) == pytest.approx(cost(network.states, network.rates))
     slope = (average(1e-5) - average(-1e-5)) / 2e-5
     assert (exact.gradient(criterion) * change).sum() == pytest.approx(slope, abs=1e-7)
+    # The difference formula of Xia and Cao, which needs the old factors and the new law.
+    other = pa.realization_factors(network.with_rates(network.rates + change), cost)
+    dearer = cost(network.states, other.network.rates) - cost(network.states, network.rates)
+    gained = (change / network.rates * exact.factors_for(criterion)).sum(axis=1)
+    pace = other.throughput if criterion == "customer" else 1
     difference = exact.difference(network.rates + change, criterion)
-    assert difference == pytest.approx(average(1) - average(0))
+    assert difference == pytest.approx(other.stationary @ (dearer - gained) / pace)
 
 
 def test_aggregated_factors_price_new_load_dependent_rates():

@@ -20,7 +20,7 @@ from qstudy.report.tables import Table, summary_table
 from qstudy.summary import gap_bound, over_seeds, summarise
 
 # Written by release 0.1.0. Never write it again: later releases must open it as it is.
-STORED = Path(__file__).parent / "data" / "results-v1.json"
+STORED = Path(__file__).with_name("results-v1.json")
 NAME = "=1+1 <script>x</script> $\\bad{$ ../a|b_ & 队列"
 
 

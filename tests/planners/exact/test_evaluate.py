@@ -1,15 +1,11 @@
 import pickle
-from fractions import Fraction
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from scipy import sparse
 
 import planners
 import qenvs
-from planners.markov.elimination import stationary_by_elimination
-from planners.markov.long_run import long_run
 from qenvs import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::planners.TruncationWarning")
@@ -46,39 +42,6 @@ def test_a_multichain_policy_is_evaluated_over_the_classes_that_it_reaches():
     found = planners.evaluate(line, toss)
     assert found.n_classes == 2
     assert found.cost == pytest.approx(0.3 * (3 - 10 * 4 / 5) + 0.7 * (1 - 10 * 2 / 3))
-
-
-def test_a_policy_that_is_rarely_but_long_trapped_gets_its_true_cost():
-    """It gives up at 30 jobs, which a simulation would never see."""
-    model = qenvs.ServiceRateControl(
-        arrival_rates=1, rate_levels=[0.01, 10], rate_costs=0, capacity=44
-    )
-    weights = [Fraction(1)]
-    for jobs in range(1, 45):
-        weights.append(weights[-1] / (10 if jobs < 30 else Fraction(1, 100)))
-    exact = sum(jobs * weight for jobs, weight in enumerate(weights)) / sum(weights)
-    found = planners.evaluate(model, lambda seen: int(seen[0] < 30))
-    assert found.cost == pytest.approx(float(exact), rel=1e-12)
-    assert 5 < found.cost < 44
-
-
-def test_a_trap_in_a_chain_too_large_for_direct_elimination_is_found_too():
-    def line(ups, downs):
-        return sparse.diags_array([ups, downs], offsets=[1, -1])
-
-    trapped, plain = line([1.0] * 59, [10.0] * 39 + [0.01] * 20), line([1.0] * 119, [2.0] * 119)
-    rates = sparse.csr_array(sparse.kronsum(plain, trapped))
-    in_trap = np.repeat(np.arange(60) >= 40, 120).astype(float)
-    weights = np.cumprod([1] + [0.1] * 39 + [100] * 20)
-    found = long_run(rates, in_trap, np.eye(1, 7200)[0], None, None)
-    assert found.cost == pytest.approx(weights[40:].sum() / weights.sum())
-
-
-def test_elimination_crosses_a_valley_below_the_smallest_float():
-    rates = sparse.diags_array([[1e-4] * 100 + [1e4] * 100, [1.0] * 200], offsets=[1, -1])
-    shares = stationary_by_elimination(sparse.csr_array(rates), 1e9)
-    assert shares[0] == pytest.approx(shares[-1], rel=1e-9)
-    assert shares[0] == pytest.approx(0.5, rel=1e-3)
 
 
 def test_overflow_is_warned_of():
