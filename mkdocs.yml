@@ -33,6 +33,7 @@ nav:
       - errata.md
   - Reference:
       - api.md
+      - glossary.md
       - architecture.md
 markdown_extensions:
   - admonition
@@ -44,6 +45,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [.ci/lazy_exports.py]
             show_source: false
             show_root_heading: true
             separate_signature: true

@@ -21,7 +21,7 @@ from qenvs import InputError
 
 
 def load(path: str | Path) -> BaseAlgorithm:
-    """Load a saved PPO, MaskablePPO, A2C or DQN agent, whoever trained it, onto the CPU.
+    """Return a saved PPO, MaskablePPO, A2C or DQN agent, whoever trained it, on the CPU.
 
     The file holds pickles, so load only what you would run as a script.
 

@@ -61,6 +61,11 @@ def train(
             algorithm's constructor is allowed too.
         callback: A Stable-Baselines3 callback, such as `GapCallback`, or a list of them.
         progress: Whether to show a progress bar. By default, on a terminal only.
+
+    Examples:
+        >>> agent = train("qenvs/CallCenterLoss-v0", steps=20_000, seed=0)
+        >>> 0 <= planners.gap("qenvs/CallCenterLoss-v0", agent) < 0.5
+        True
     """
     steps, seed = checks.count("steps", steps), checks.count("seed", seed, 0, 2**32 - 1)
     callbacks = _callbacks(callback)

@@ -57,12 +57,12 @@ class QueueingVecEnv(VecEnv):
         self._restart()
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
-        """Seed the next reset. All copies draw from one generator, in turn."""
+        """Seed the next reset, and return the seed for each copy. All draw from one generator."""
         self._seed = seed
         return [seed] * self.num_envs
 
     def reset(self) -> NDArray[np.float32]:
-        """Put every copy in the initial state."""
+        """Put every copy in the initial state, and return the observations."""
         seed, self._seed = self._seed, None
         return self._restart(seed)
 
@@ -71,7 +71,11 @@ class QueueingVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        """Run one tick. The copies start together, so they are truncated together."""
+        """Run one tick. The copies start together, so they are truncated together.
+
+        Returns:
+            The observations, the rewards, whether each episode ended, and an info dict each.
+        """
         observations, rewards, _, truncated, info = self._batch.step(self._actions)
         self._masks = info["action_mask"].view(np.bool_)
         self._returns += rewards

@@ -130,7 +130,7 @@ class BatchMeans:
         return self._sums.sum(axis=0) / self.steps
 
     def estimate(self, function: Callable[[Floats], ArrayLike] = np.asarray) -> Estimate:
-        """Estimate a smooth function of the means, such as a ratio; by default, the means.
+        """Return an estimate of the means, or of a smooth function of them, such as a ratio.
 
         Warns:
             EstimateWarning: If the batches are too few or plainly correlated.

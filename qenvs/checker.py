@@ -5,8 +5,8 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from qenvs.compiled import kernels
@@ -32,7 +32,9 @@ class ModelCheck:
     complete: bool
 
 
-def check_model(model: Any, max_states: int = 20_000) -> ModelCheck:
+def check_model(
+    model: Model | gym.Env | gym.vector.VectorEnv, max_states: int = 20_000
+) -> ModelCheck:
     """Check the states that a model can reach, nearest first.
 
     It finds rates that are negative, not finite or above their clock's `max_rate`, costs that are
@@ -42,8 +44,15 @@ def check_model(model: Any, max_states: int = 20_000) -> ModelCheck:
         model: A model, or an env made from one.
         max_states: Where to stop in a large model.
 
+    Returns:
+        How many states were checked, and whether those were all.
+
     Raises:
         InputError: At the first mistake, naming the state.
+
+    Examples:
+        >>> check_model(qenvs.Polling(capacity=4))  # 5 * 5 queue lengths, and 2 positions
+        ModelCheck(states=50, complete=True)
     """
     model = getattr(getattr(model, "unwrapped", model), "model", model)
     if not isinstance(model, Model):

@@ -49,7 +49,7 @@ class QueueingEnv(gym.Env[NDArray[np.float32], Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        """Start from the model's initial state."""
+        """Start from the model's initial state, and return its observation and an info dict."""
         super().reset(seed=seed)
         self._uniforms = []
         self._state = self.model.dynamics.start.copy()
@@ -57,7 +57,11 @@ class QueueingEnv(gym.Env[NDArray[np.float32], Any]):
         return self.model.dynamics.observe(self._state), self._info(mask)
 
     def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
-        """Apply an action, or the first allowed one if it is masked, and run one tick."""
+        """Apply an action, or the first allowed one if it is masked, and run one tick.
+
+        Returns:
+            The observation, the reward, `terminated` (always False), `truncated` and an info dict.
+        """
         kernel, values, layout = self._compiled or self._compile()
         options = self._options
         try:

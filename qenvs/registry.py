@@ -53,7 +53,12 @@ def model_class(env_id: str) -> type[Model]:
 
 
 def make_model(env_id: str, /, **keywords: Any) -> Model:
-    """Return the model that `gym.make(env_id, **keywords)` runs on."""
+    """Return the model that `gym.make(env_id, **keywords)` runs on.
+
+    Examples:
+        >>> make_model("qenvs/Polling-v0", capacity=12).keywords["capacity"]
+        12
+    """
     return model_class(env_id)(**keywords)
 
 

@@ -73,7 +73,7 @@ class QueueingVectorEnv(VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
-        """Reset all copies, or those in `options["reset_mask"]`."""
+        """Reset all copies, or those in `options["reset_mask"]`. Return observations and info."""
         if seed is None or isinstance(seed, int | np.integer):
             super().reset(seed=None if seed is None else int(seed))
         else:
@@ -87,7 +87,7 @@ class QueueingVectorEnv(VectorEnv):
     def step(
         self, actions: Any
     ) -> tuple[Observations, NDArray[np.float64], Flags, Flags, dict[str, Any]]:
-        """Run one tick in every copy."""
+        """Run one tick in every copy, and return what `QueueingEnv.step` does, in arrays."""
         observations, rewards, masks = self._tick(self._options(actions))
         self._steps += 1
         terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)

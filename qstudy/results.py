@@ -249,7 +249,7 @@ def results_json(results: Results) -> bytes:
 
 
 def load_results(path: str | Path) -> Results:
-    """Read a `results.json`, or the one in a folder.
+    """Return the results in a `results.json`, or in the one in a folder.
 
     Raises:
         InputError: If the file is damaged, is something else, or comes from a later release.

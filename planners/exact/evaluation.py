@@ -95,6 +95,14 @@ def evaluate(
         tolerance: As in `solve`.
         max_memory: As in `solve`.
         progress: As in `solve`.
+
+    Returns:
+        The cost with its bounds, the stationary distribution and the performance measures.
+
+    Examples:
+        >>> env = gym.make("qenvs/ParallelRouting-v0", arrival_rate=1, service_rates=[1, 1])
+        >>> round(evaluate(env, lambda seen: [0.5, 0.5]).cost, 6)  # two M/M/1 queues at load 0.5
+        2.0
     """
     checks.tolerance(tolerance)
     model, policy = as_policy(env, policy, deterministic)

@@ -34,7 +34,7 @@ class SparseModel:
 
 
 def to_sparse(env: EnvLike, *, max_memory: float | None = None) -> SparseModel:
-    """Export the model of an env. `max_memory` is as in `solve`."""
+    """Return an env's model as a sparse matrix with costs. `max_memory` is as in `solve`."""
     model = view_of(env).model
     tables = tables_of(model, max_memory)
     transitions = tables.event_matrix()[tables.option_posts] / tables.rate

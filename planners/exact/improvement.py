@@ -26,6 +26,12 @@ def improve(env: EnvLike, policy: PolicyLike, *, deterministic: bool = True) -> 
 
     Raises:
         ConvergenceError: If the policy's relative values cannot be certified.
+
+    Examples:
+        >>> env = gym.make("qenvs/Polling-v0")
+        >>> better = improve(env, planners.baselines(env)["priority"])
+        >>> round(planners.evaluate(env, better).cost, 5)
+        3.09895
     """
     model, policy = as_policy(env, policy, deterministic)
     tables = tables_of(model)

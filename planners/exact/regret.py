@@ -32,6 +32,11 @@ def gap(
         policy: As in `evaluate`.
         deterministic: As in `evaluate`.
         solution: The result of `solve(env)`, to save solving again.
+
+    Examples:
+        >>> env = gym.make("qenvs/Polling-v0")
+        >>> print(f"{gap(env, planners.baselines(env)['priority']):.1%}")
+        17.3%
     """
     evaluation = evaluate(env, policy, deterministic=deterministic)
     return optimum_of(evaluation.model, solution).gap(evaluation.cost)
@@ -125,7 +130,17 @@ def regret(
     deterministic: bool = True,
     solution: Solution | None = None,
 ) -> Regret:
-    """Split a policy's excess cost over the states where it arises. Arguments are as in `gap`."""
+    """Split a policy's excess cost over the states where it arises. Arguments are as in `gap`.
+
+    Returns:
+        The excess cost, the gap, and each state's contribution.
+
+    Examples:
+        >>> env = gym.make("qenvs/Polling-v0")
+        >>> found = regret(env, planners.baselines(env)["priority"])
+        >>> round(found.total, 4)  # 3.62894 - 3.09262
+        0.5363
+    """
     model, policy = as_policy(env, policy, deterministic)
     solution, tables = optimum_of(model, solution), tables_of(model)
     weights = option_weights(model, tables, policy)

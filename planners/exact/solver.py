@@ -88,9 +88,19 @@ def solve(
         max_memory: In bytes; by default `QENVS_MAX_MEMORY`, or else 8 GB.
         progress: Whether long work shows a bar; by default on a terminal only.
 
+    Returns:
+        The optimal cost, bounds that are proven to hold it, and the policy.
+
     Raises:
         TooLargeError: If the model needs more than `max_memory`.
         ConvergenceError: If the bounds do not come within `tolerance`.
+
+    Examples:
+        >>> best = solve(gym.make("qenvs/Polling-v0"))
+        >>> round(best.cost, 5)
+        3.09262
+        >>> best.policy([5, 0, 1])  # queue 0 has jobs, and the server is at queue 1
+        0
     """
     model = model_of(env)
     criterion = _criterion(criterion, discount)

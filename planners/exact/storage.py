@@ -61,7 +61,7 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
 
 
 def load_solution(path: str | os.PathLike[str], env: EnvLike) -> Solution:
-    """Read a solution, and check that it is optimal for the model of `env`.
+    """Return a saved solution, after checking that it is optimal for the model of `env`.
 
     Raises:
         InputError: If the file is damaged, or was made for another model.

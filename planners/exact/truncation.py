@@ -9,7 +9,7 @@ from planners import checks
 from planners.errors import ConvergenceError, TooLargeError, TruncationWarning
 from planners.exact.solver import solve
 from planners.policies.wrappers import EnvLike, view_of
-from qenvs import InputError
+from qenvs import InputError, Model
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,9 @@ def check_truncation(
         criterion: As in `solve`.
         max_memory: As in `solve`. Reaching it ends the check, unsettled.
         progress: As in `solve`.
+
+    Returns:
+        The optimum at each capacity, and whether it has settled.
     """
     model = view_of(env).model
     checks.number("tolerance", tolerance, 1e-10, 0.5)
@@ -84,7 +87,7 @@ def check_truncation(
 
 
 def _optimum(
-    model: Any, criterion: Any, tolerance: float, max_memory: float | None, progress: bool | None
+    model: Model, criterion: Any, tolerance: float, max_memory: float | None, progress: bool | None
 ) -> tuple[float, float]:
     with warnings.catch_warnings(action="ignore", category=TruncationWarning):
         best = solve(

@@ -80,6 +80,11 @@ def gradient(
 
     Warns:
         EstimateWarning: If only some have one; the others are NaN. Also if the path is too short.
+
+    Examples:
+        >>> env = gym.make("qenvs/ParallelRouting-v0", arrival_rate=1, service_rates=[1, 1])
+        >>> round(gradient(env, lambda seen: [0.5, 0.5], "arrival_rate").value, 4)
+        4.0
     """
     checks.choice("method", method, _METHODS)
     steps = checks.count("steps", steps, _LEAST_STEPS)

@@ -39,6 +39,15 @@ def policy_gradient(
         seed: Seeds the path.
         steps: The most steps to simulate.
         progress: As in `solve`.
+
+    Returns:
+        The greedy policy, the number of steps used, and the cost in each round.
+
+    Examples:
+        >>> env = gym.make("qenvs/Polling-v0")
+        >>> learned = policy_gradient(env, seed=0, steps=500_000)
+        >>> planners.gap(env, learned.policy) < 0.02
+        True
     """
     rounds = Rounds(env, seed, steps, _ROUNDS, _MEMORY)
     accepted = trial = _initial(rounds)

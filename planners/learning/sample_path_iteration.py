@@ -25,6 +25,9 @@ def sample_path_iteration(
         seed: Seeds the path.
         steps: The most steps to simulate.
         progress: As in `solve`.
+
+    Returns:
+        The last policy, the number of steps used, and the cost in each round.
     """
     rounds = Rounds(env, seed, steps, _ROUNDS, _MEMORY)
     # The first policy is max-weight, which ignores costs but tends to keep the queues stable.

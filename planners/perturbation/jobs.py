@@ -44,7 +44,7 @@ class Jobs:
         arrival_times: ArrayLike | None = None,
         start: ArrayLike = 0,
     ) -> "Jobs":
-        """Recover the service times from a log that has none. Arrays are by job, then station.
+        """Return the jobs of a log without service times. Arrays are by job, then station.
 
         Args:
             departures: When the job left the station.

@@ -58,24 +58,24 @@ class Parameter:
 
     @classmethod
     def scale(cls, value: float, station: Station = 0) -> "Parameter":
-        """A parameter that multiplies every time, such as an exponential's mean, now at `value`."""
+        """Return a parameter that multiplies every time, such as a mean, now at `value`."""
         scale = checks.number("value", value, above=0)
         return cls(lambda times: times / scale, station)
 
     @classmethod
     def rate(cls, value: float, station: Station = 0) -> "Parameter":
-        """A parameter that divides every time, such as a speed, now at `value`."""
+        """Return a parameter that divides every time, such as a speed, now at `value`."""
         rate = checks.number("value", value, above=0)
         return cls(lambda times: -times / rate, station)
 
     @classmethod
     def location(cls, station: Station = 0) -> "Parameter":
-        """A parameter that is added to every time, such as a set-up time."""
+        """Return a parameter that is added to every time, such as a set-up time."""
         return cls(np.ones_like, station)
 
     @classmethod
     def of(cls, family: Callable[[float], Law], value: float, station: Station = 0) -> "Parameter":
-        """Any parameter of a continuous law: each time moves so as to keep its quantile.
+        """Return any parameter of a continuous law: each time moves so as to keep its quantile.
 
         Args:
             family: Maps the parameter to a frozen SciPy distribution.

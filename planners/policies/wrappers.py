@@ -98,7 +98,7 @@ def model_of(env: EnvLike) -> Model:
     return view.model
 
 
-def view_of(env: Any) -> View:
+def view_of(env: EnvLike) -> View:
     """Look inside an env id, a model, a wrapped env or a vector env of either library."""
     if isinstance(env, str):
         return View(make_model(env))
@@ -111,8 +111,8 @@ def view_of(env: Any) -> View:
         return view
     if isinstance(env, gym.vector.VectorWrapper) or hasattr(env, "venv"):
         return _vector_wrapper_view(env)
-    if isinstance(getattr(env, "model", None), Model):
-        return View(env.model)
+    if isinstance(model := getattr(env, "model", None), Model):
+        return View(model)
     if hasattr(env, "envs"):
         return _common([view_of(each) for each in env.envs])
     if hasattr(env, "get_attr"):
@@ -152,16 +152,16 @@ def _vector_wrapper_view(wrapper: Any) -> View:
     return view
 
 
-def _remote_view(env: Any) -> View:
+def _remote_view(remote: Any) -> View:
     """Envs in other processes can only be asked for their wrappers' names."""
-    call = getattr(env, "env_method", None) or env.call
+    call = getattr(remote, "env_method", None) or remote.call
     for text in call("__str__"):
         names = re.findall(r"<(\w+)", text)
         if QueueingEnv.__name__ not in names:
             raise InputError(f"env = {text} holds no queueing model.")
         for name in set(names[: names.index(QueueingEnv.__name__)]) - _HARMLESS:
             raise _refusal(f"{name}, in another process,")
-    return _common([View(model) for model in env.get_attr("model")])
+    return _common([View(model) for model in remote.get_attr("model")])
 
 
 def _common(views: Sequence[View]) -> View:

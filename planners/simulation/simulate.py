@@ -104,6 +104,15 @@ def simulate(
         warmup: Steps to discard at the start of each path; by default a tenth of its length.
         threads: Threads to share the paths; by default one per core. The result is the same.
         progress: As in `solve`.
+
+    Returns:
+        The cost with its standard error and 95% interval, and whether queues kept growing.
+
+    Examples:
+        >>> env = gym.make("qenvs/Polling-v0", capacity=None)
+        >>> found = simulate(env, planners.baselines(env)["priority"], steps=10**6, seed=0)
+        >>> round(found.cost, 1), found.unstable
+        (3.6, False)
     """
     model, policy = as_policy(env, policy, deterministic)
     steps = checks.count("steps", steps, _BATCHES)

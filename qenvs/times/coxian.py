@@ -84,7 +84,7 @@ class Coxian:
     def rvs(
         self, size: int | tuple[int, ...] = 1, random_state: int | np.random.Generator | None = None
     ) -> NDArray[np.float64]:
-        """Draw service times, given a seed or a NumPy generator."""
+        """Return random service times, given a seed or a NumPy generator."""
         generator = np.random.default_rng(random_state)
         times, depth = np.zeros(size), generator.random(size)
         for rate, reached in zip(self.rates, np.cumprod((1.0, *self.probs)), strict=True):

@@ -44,6 +44,9 @@ def read_durations(path: str | Path, column: str | None = None, **options: Any) 
         column: A column's name, or its number from "1". Needed if several hold numbers.
         **options: Those of `read_table`, to settle what the file leaves ambiguous.
 
+    Returns:
+        The values, with counts of the entries that were left out, and notes on any guesses.
+
     Raises:
         InputError: If a cell cannot be read, or no duration is positive.
     """

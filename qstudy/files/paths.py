@@ -78,6 +78,9 @@ def read_path(
             as `range(1, 11)`. By default they are numbers from 0.
         date_format: How dates are written if not as in ISO 8601, such as "%d/%m/%Y %H:%M:%S".
         **options: Those of `read_table`, to settle what the file leaves ambiguous.
+
+    Returns:
+        The path, and notes on any guesses.
     """
     log = _Log(read_table(path, **options), date_format)
     if state is None or isinstance(state, str):
@@ -114,6 +117,9 @@ def read_line_log(
             time, or 0 without arrivals.
         date_format: How dates are written if not as in ISO 8601, such as "%d/%m/%Y %H:%M:%S".
         **options: Those of `read_table`, to settle what the file leaves ambiguous.
+
+    Returns:
+        The jobs, and notes on any guesses.
     """
     log = _Log(read_table(path, **options), date_format)
     if services is None:

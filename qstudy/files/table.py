@@ -113,6 +113,9 @@ def read_table(
         encoding: As for `read_text`.
         max_bytes: As for `read_text`.
 
+    Returns:
+        The table, with its columns' names and notes on any guesses.
+
     Raises:
         InputError: If the file has no rows, or its layout is broken or ambiguous.
     """

@@ -43,11 +43,11 @@ class _Decisions:
         return _Decisions(self.states[rows], self.actions[rows], self.weights[rows])
 
     def best_plane(self, planes: list[_Plane]) -> tuple[float, _Plane]:
-        """Return the least doubt that a plane leaves, and the first plane that does."""
+        """Return the least uncertainty that a plane leaves, and the first plane that does."""
         # Rounding keeps noise from deciding between symmetric planes.
-        return min((round(self._doubt(plane), 6), plane) for plane in planes)
+        return min((round(self._uncertainty(plane), 6), plane) for plane in planes)
 
-    def _doubt(self, plane: _Plane) -> float:
+    def _uncertainty(self, plane: _Plane) -> float:
         """Return the entropy of the optimal action given the plane, times the total weight."""
         known = [self.states[:, component] for component in plane]
         return self._entropy([*known, self.actions]) - self._entropy(known)

@@ -45,6 +45,16 @@ def compare(
         jobs: The number of local processes. With more than 1, a script needs a main guard.
         scheduler: In place of `jobs`, the address of a Dask scheduler.
         say: Called with a line of progress after each run, such as `print`.
+
+    Returns:
+        The results, as `load_results` would read them from `out`.
+
+    Examples:
+        >>> study = Path("study.toml")
+        >>> _ = study.write_text('problem = [{env = "polling", baselines = ["priority"]}]')
+        >>> runs = compare(study, "out").problems[0].runs
+        >>> [(run.policy, round(run.score.cost, 3)) for run in runs]
+        [('optimal', 3.093), ('priority', 3.629)]
     """
     if checks.count("jobs", jobs, most=MAX_JOBS) > 1 and scheduler:
         raise qenvs.InputError("jobs and scheduler cannot go together. Drop one.")

@@ -49,7 +49,7 @@ class Study:
 
 
 def load_study(study: str | Path) -> Study:
-    """Read and check a study. This runs no code, except the Python and agents that it names.
+    """Return a study, checked. This runs no code, except the Python and agents that it names.
 
     Args:
         study: A TOML file, or the name of a shipped study.

@@ -4,9 +4,8 @@ import hashlib
 import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-from planners import Policy
+from planners import EnvLike, Policy
 from planners.policies.adapters import as_policy
 from qenvs import InputError, Model
 from qstudy.files.text import read_bytes
@@ -39,7 +38,7 @@ class SavedAgent:
     def policy(self, model: Model, deterministic: bool) -> Policy:
         """Load the agent, which runs the pickles in its files, and fit it to a model."""
         agents = import_agents()
-        env: Any = model
+        env: EnvLike = model
         with tempfile.TemporaryDirectory() as folder:
             file, statistics = Path(folder, self.name), Path(folder, "statistics", "normalizer")
             file.write_bytes(self.content)

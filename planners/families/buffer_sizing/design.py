@@ -119,6 +119,9 @@ def size_buffers(
         seed: Seeds those paths.
         progress: As in `solve`.
 
+    Returns:
+        The sizes, their cost and throughput, and the method that found them.
+
     Raises:
         TooLargeError: If `method="exact"` needs more than `max_states`.
     """

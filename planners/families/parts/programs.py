@@ -16,6 +16,8 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
+from qenvs import Model
+
 MOST_PAIRS = 20_000  # of a skill and a group, or of a server and a class
 _WIDEST_RANGE = 1e7  # of the coefficients; the solver treats far smaller ones as 0
 
@@ -85,7 +87,7 @@ def unless_tiny(flow: float) -> float:
     return flow if flow * _WIDEST_RANGE > 1 else 0.0
 
 
-def time_unit(model: Any) -> float:
+def time_unit(model: Model) -> float:
     """Return a unit of time in which the rates are of moderate size."""
     rates = [clock.max_rate for clock in model.dynamics.clocks if clock.max_rate]
     return 1 / float(np.median(rates))

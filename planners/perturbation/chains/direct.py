@@ -30,7 +30,7 @@ _Weights = Callable[[Integers], tuple[Floats, Floats, Floats]]
 def direct_derivative(
     path: Path, system: MarkovSystem, direction: Any, *, window: float, centred: bool = True
 ) -> Estimate:
-    """Estimate the derivative of the average cost by Algorithm 3c (chain) or 3p (process).
+    """Return the average cost's derivative, estimated by Algorithm 3c (chain) or 3p (process).
 
     Args:
         path: A simulated or recorded path of `system`.

@@ -52,6 +52,9 @@ def extended_pa(
         nominal: The observed chain or process.
         changed: The changed one, on the same states. Its costs may differ too.
         seed: Seeds the choice of where to branch.
+
+    Returns:
+        Estimates of both average costs, and of their difference.
     """
     _check_pair(nominal, changed)
     before, after = nominal.moves.sum(axis=1), changed.moves.sum(axis=1)
@@ -98,6 +101,9 @@ def augmented_chain(
         nominal: The observed chain or process.
         changed: The changed one.
         seed: Seeds the events that the nominal path cannot supply.
+
+    Returns:
+        Estimates of both average costs, and of their difference.
     """
     _check_pair(nominal, changed)
     shifts, old, new = _by_shift(nominal.moves, changed.moves)

@@ -43,11 +43,11 @@ class PathPotentials:
         return self._batches.estimate(lambda means: self._shares(means) @ self._costs)
 
     def potentials(self) -> Estimate:
-        """Estimate the potentials, with stationary mean zero."""
+        """Return the estimated potentials, one per state, with stationary mean zero."""
         return self._batches.estimate(self._potentials)
 
     def realization_matrix(self) -> Estimate:
-        """Estimate the long-run cost of being moved from state i to state j, at `[i, j]`."""
+        """Return the estimated long-run cost of being moved from state i to j, at `[i, j]`."""
         if len(self._costs) > _MAX_PASSAGE_STATES:
             raise InputError(
                 f"The realization matrix is limited to {_MAX_PASSAGE_STATES} states; this system "
@@ -61,7 +61,7 @@ class PathPotentials:
         return self._batches.estimate(matrix)
 
     def derivative(self, direction: Any) -> Estimate:
-        """Estimate the derivative of the average cost as the matrix moves along `direction`.
+        """Return the average cost's estimated derivative as the matrix moves along `direction`.
 
         Args:
             direction: A matrix whose rows sum to 0, or a list of them for a gradient. It may open
@@ -127,6 +127,9 @@ def estimate_potentials(
             1c and 1p): consistent, for up to 400 states. With one, average the cost of that many
             steps, or that much time, after each visit (2c and 2p): the limit is then
             `MarkovSystem.potentials(window)`.
+
+    Returns:
+        An object whose methods give the potentials, the realization matrix and derivatives.
     """
     rates = checks.numbers("costs", costs).copy()
     if rates.ndim != 1 or not rates.size:

@@ -68,6 +68,9 @@ def search_buffers(
         max_buffer: The largest size, for all buffers or for each.
         start: The sizes to start from.
         warmup: How many jobs to leave out while the line fills.
+
+    Returns:
+        The sizes found, with their estimated throughput and objective.
     """
     value = checks.number("throughput_value", throughput_value, least=0)
     chunks, stations = _hold(jobs)
@@ -122,6 +125,9 @@ def design_line(
         start: The sizes to start from.
         jobs: The path's length. The first twentieth is left out while the line fills.
         seed: Seeds the path.
+
+    Returns:
+        The sizes found, with their estimated throughput and objective.
     """
     path = simulate_jobs(services, jobs, seed=seed)
     return search_buffers(

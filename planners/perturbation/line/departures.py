@@ -47,7 +47,7 @@ def line_departures(jobs: JobLog, buffers: ArrayLike) -> Floats:
 
 
 def exact_pa(jobs: JobLog, buffers: ArrayLike, *, warmup: int = 0) -> Estimate:
-    """Estimate the throughput that the same jobs would have had with any other buffers.
+    """Return the estimated throughput that the same jobs would have had with any other buffers.
 
     Args:
         jobs: Simulated or recorded jobs, with any service times.
@@ -70,6 +70,9 @@ def line_gradient(
         buffers: The K - 1 sizes, each at least 1.
         parameters: Parameters of any stations' service times, or of the arrivals.
         warmup: How many jobs to leave out while the line fills.
+
+    Returns:
+        The estimate as `measure`, and its derivatives as `gradient`.
     """
     listed, pick = parameter_list(parameters)
     batches = BatchMeans(1 + len(listed))

@@ -75,6 +75,9 @@ def network_gradient(
         capacities: Each station's places, with the one in service; None for no limit.
         seed: Seeds the path.
 
+    Returns:
+        Estimates of the stations' throughputs and queue lengths, and of their derivatives.
+
     Warns:
         EstimateWarning: If two stations feed one that can fill. IPA is biased there: a small change
             can swap who gets the free place.

@@ -22,7 +22,7 @@ def direct_network_derivative(
     routing_changes: ArrayLike | None = None,
     centred: bool = True,
 ) -> Estimate:
-    """Estimate the derivative of a closed network's time-average cost by Algorithm 3p.
+    """Return the derivative of a closed network's time-average cost, estimated by Algorithm 3p.
 
     States are never listed, so the network may be of any size. Its rates must be constant.
 

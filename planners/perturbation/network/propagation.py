@@ -51,7 +51,7 @@ class EstimatedFactors:
 def estimate_rate_gradient(
     path: Path, network: ClosedNetwork, cost: Cost, *, criterion: Criterion = "customer"
 ) -> Estimate:
-    """Estimate the average cost's derivative in every station's constant rate (Algorithm 1).
+    """Return the average cost's estimated derivative in each station's rate (Algorithm 1).
 
     States are never listed, so the network may be of any size.
 

@@ -60,6 +60,9 @@ def iterate_rates(
             are exact.
         iterations: The most changes of policy.
         seed: Seeds the paths.
+
+    Returns:
+        The network with the last rates, the average cost by iteration, and whether it converged.
     """
     network = network.with_rates(network.rates_in(network.states))
     choices = _levels_by_server(levels, network)
@@ -94,6 +97,9 @@ def descend_rates(
         steps: Estimate each gradient from a fresh path of this length. By default it is exact.
         iterations: The most updates.
         seed: Seeds the paths.
+
+    Returns:
+        The network with the last rates, the average cost by iteration, and whether it converged.
     """
     step_size = checks.number("step_size", step_size, above=0)
     low, high = (

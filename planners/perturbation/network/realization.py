@@ -100,7 +100,7 @@ class RealizationFactors:
 
 
 def realization_factors(network: ClosedNetwork, cost: Cost) -> RealizationFactors:
-    """Solve a closed network of up to 20,000 states exactly.
+    """Return the exact averages and factors of a closed network of up to 20,000 states.
 
     Args:
         network: The network.

@@ -24,7 +24,7 @@ def finite_difference(
     common: bool = True,
     seed: int = 0,
 ) -> Estimate:
-    """Estimate a difference quotient of the mean time in the system from two simulations.
+    """Return a difference quotient of the mean time in the system, from two simulations.
 
     The error bar is for the quotient. It leaves out the quotient's distance from the derivative.
 
@@ -60,7 +60,7 @@ def finite_difference(
 def likelihood_ratio(
     jobs: JobLog, family: Callable[[float], Law], value: float, *, station: Station = 0
 ) -> Estimate:
-    """Estimate the derivative of the mean time in the system by the likelihood ratio.
+    """Return the derivative of the mean time in the system, estimated by the likelihood ratio.
 
     Each job's excess time is multiplied by the score of its busy period so far. Later scores in
     the period have mean zero and would only add noise.

@@ -94,6 +94,9 @@ def fluid_gradient(flow: Flow | Iterable[Flow], buffer: float) -> FluidSensitivi
         flow: A simulated or recorded flow, or its consecutive chunks. The buffer starts empty.
         buffer: The most fluid that can be held.
 
+    Returns:
+        Estimates of the loss, the content and the derivative of each.
+
     Warns:
         EstimateWarning: If too few busy periods overflow for a standard error to mean anything.
     """

@@ -44,6 +44,9 @@ def queue_gradient(jobs: JobLog, parameters: Parameters) -> Sensitivity:
     Args:
         jobs: Simulated or recorded jobs of one station, with arrival times.
         parameters: Parameters of the service times, of the arrivals, or of both.
+
+    Returns:
+        The estimate as `measure`, and its derivatives as `gradient`.
     """
     listed, pick = parameter_list(parameters)
     batches = BatchMeans(1 + len(listed))
@@ -63,6 +66,9 @@ def busy_period_gradient(jobs: JobLog, parameters: Parameters, *, arrivals: Law)
         jobs: Simulated or recorded jobs of one station, with arrival times.
         parameters: Parameters of the service times.
         arrivals: The law of the time between arrivals, which must have a density.
+
+    Returns:
+        The estimate as `measure`, and its derivatives as `gradient`.
     """
     listed, pick = parameter_list(parameters)
     check_stations(listed, 1, arrivals=False)

@@ -43,6 +43,9 @@ def robbins_monro(
         gain: The first step's size. It should exceed 1 / (2 curvature).
         batch: Jobs between updates.
 
+    Returns:
+        The scale that it ends at, with its standard error.
+
     Warns:
         EstimateWarning: If the gain is too small for the usual rate of convergence. The standard
             error is then infinite.
