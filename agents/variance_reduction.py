@@ -36,6 +36,26 @@ _FADING = 0.85
 _MOST_NUMBERS = 2**21  # in one batch of successors
 
 
+class Quadratic:
+    """A weighted sum of a model's quadratic features, which starts at 0."""
+
+    def __init__(self, model: Model) -> None:
+        self.features = Features(model, QUADRATIC, _MOST_FEATURES)
+        self.n_terms = len(self.features)
+        self.set_weights(np.zeros(self.n_terms))
+
+    def __call__(self, states: State, origins: State | int = 0) -> Floats:
+        return self._potential(states, origins)
+
+    def terms(self, states: State) -> Floats:
+        """Return one row per term and one column per state."""
+        return self.features.matrix(states).T
+
+    def set_weights(self, weights: Floats) -> None:
+        """Give each term its coefficient."""
+        self._potential = Potential(self.features, weights)
+
+
 class ExpectedReward:
     """Gives the variance-reduced reward of states and actions, and refits V as it sees them.
 
@@ -43,11 +63,9 @@ class ExpectedReward:
     """
 
     def __init__(self, model: Model, gamma: float = 0.0) -> None:
-        self.dynamics = model.dynamics
-        features = Features(model, QUADRATIC, _MOST_FEATURES)
-        self.fitted = Potential(features, np.zeros(len(features)))
+        self.dynamics, self.quadratic = model.dynamics, Quadratic(model)
         self.closed_form: Callable[[State], Floats] | None = planners.approximate_values(model)
-        self._evidence = Evidence.empty(features, float(np.clip(gamma, *_DISCOUNTS)))
+        self._evidence = Evidence.empty(self.quadratic.features, float(np.clip(gamma, *_DISCOUNTS)))
         self._extra_ridge = _FIRST_RIDGE
         self._seen: list[tuple[State, Any]] = []
 
@@ -69,7 +87,7 @@ class ExpectedReward:
             halves = zip(np.array_split(states, 2), np.array_split(actions, 2), strict=True)
             return np.concatenate([self.rewards(*half) for half in halves])
         costs, owners, chances, successors = self._step(states, actions)
-        changes = self.fitted(successors, states.take(owners, axis=0))
+        changes = self.quadratic(successors, states.take(owners, axis=0))
         return -(costs + np.bincount(owners, chances * changes))
 
     def _step(self, states: State, actions: Any) -> tuple[Floats, State, Floats, State]:
@@ -77,9 +95,7 @@ class ExpectedReward:
         rate = self.dynamics.rate
         posts, lumps = self.dynamics.decide(states, actions)
         branches = self.dynamics.branches(posts)
-        costs = (
-            branches.costs + rate * lumps + np.einsum("ij,ij->i", branches.rates, branches.lumps)
-        )
+        costs = branches.mean_costs(rate * lumps)
         possible = np.flatnonzero(branches.rates > 0)
         owners = possible // branches.rates.shape[1]
         chances = branches.rates.take(possible) / rate
@@ -110,5 +126,6 @@ class ExpectedReward:
         self._evidence = self._evidence.faded(_FORGETTING).plus(expected)
         # The ridge holds terms that the visited states do not tell apart at 0.
         squares = self._evidence.squares[:-1] + self._evidence.squares[-1]
-        self.fitted = self._evidence.fit(np.diag((_RIDGE + self._extra_ridge) * squares))
+        ridge = np.diag((_RIDGE + self._extra_ridge) * squares)
+        self.quadratic.set_weights(self._evidence.fit(ridge).weights)
         self._extra_ridge *= _FADING

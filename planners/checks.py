@@ -59,9 +59,7 @@ def number(
 ) -> float:
     """Return one finite float within the range."""
     if not (_is_number(value) and least <= value <= most and abs(value) < math.inf):
-        wanted = (
-            _range(least, most) if most < math.inf else f"{_range(least, most)}, not nan or inf"
-        )
+        wanted = _range(least, most) + ("" if most < math.inf else ", not nan or inf")
         raise InputError(f"{name} = {shorten(value)}: give one number{wanted}.")
     return float(numbers(name, value, above=above))
 
@@ -95,16 +93,15 @@ def tolerance(value: float | None) -> None:
         number("tolerance", value, 1e-14, 0.5)
 
 
-def one_each(name: str, array: Any, size: int, what: str) -> Any:
-    """Return `size` entries; a single number stands for all of them."""
-    if array.ndim == 0:
-        return np.full(size, array)
-    if array.shape != (size,):
+def one_each(name: str, value: Any, size: int, what: str, **limits: float) -> Floats:
+    """Return `size` floats, with limits as in `numbers`. A single one stands for all of them."""
+    array = numbers(name, value, **limits)
+    if array.shape not in ((), (size,)):
         raise InputError(
             f"{name} needs one entry per {what} ({size}), but has shape {array.shape}. Give one "
             f"number, or a list of {size}."
         )
-    return array
+    return np.full(size, array)
 
 
 def choice(name: str, value: Any, known: Collection[str]) -> None:

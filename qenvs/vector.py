@@ -139,10 +139,8 @@ class QueueingVectorEnv(VectorEnv):
 
     def _restart(self, chosen: Flags) -> tuple[Observations, NDArray[np.int8]]:
         dynamics, batch = self.model.dynamics, self._batch
-        batch.states[chosen], batch.masks[chosen] = (
-            dynamics.start,
-            dynamics.masks(dynamics.start[None]),
-        )
+        batch.states[chosen] = dynamics.start
+        batch.masks[chosen] = dynamics.masks(dynamics.start[None])
         self._deadlines[chosen] = self._steps + self._horizon
         self._next_deadline = int(self._deadlines.min())
         return dynamics.observe(batch.states), batch.masks.copy()

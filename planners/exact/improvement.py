@@ -51,9 +51,8 @@ def warm_start(bellman: Bellman, tables: Tables, weights: Floats) -> None:
     level = multigrid.build(kernels.from_sparse(chain.rates), shift, chain.grid)
     values = multigrid.solve(level, chain.costs, 1e-4, 60)[0]
     bellman.picks = _taken(tables, weights)
-    bellman.values = chain.post_values(
-        Potentials.of(values - values[0]), shift * values[0]
-    ).rounded()
+    potentials, cost = Potentials.of(values - values[0]), shift * values[0]
+    bellman.values = chain.post_values(potentials, cost).rounded()
 
 
 def _taken(tables: Tables, weights: Floats) -> Indices:

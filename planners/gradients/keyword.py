@@ -37,10 +37,8 @@ class Gradient(Estimate):
             return super().__getitem__(index)
         if index not in self.names:
             raise unknown_name("entry", index, self.names)
-        value, stderr = (
-            np.ravel(each)[self.names.index(index)] for each in (self.value, self.stderr)
-        )
-        return Estimate(value, stderr, self.degrees_of_freedom)
+        flat = Estimate(np.ravel(self.value), np.ravel(self.stderr), self.degrees_of_freedom)
+        return flat[self.names.index(index)]
 
 
 def gradient(

@@ -18,7 +18,6 @@ import numpy as np
 from planners.gradients.directions import Direction
 from planners.policies.policy import Policy
 from qenvs import Model
-from qenvs.compiled.dynamics import Branches
 from qenvs.description import Floats, State
 
 
@@ -62,7 +61,7 @@ class Ticks:
         self.branches = model.dynamics.branches(self.posts)
         self.values = potential(self.branches.successors)
         self.ahead = _weighted(self.branches.rates, self.values) / model.dynamics.rate
-        self.costs = _costs(model, self.lumps, self.branches)
+        self.costs = self.branches.mean_costs(model.dynamics.rate * self.lumps)
 
     def slopes(self, direction: Direction) -> Slopes:
         """Return the derivatives in one direction, with the potentials held fixed."""
@@ -73,7 +72,7 @@ class Ticks:
             branches = model.dynamics.branches(self.posts)
             is_same = np.array_equal(branches.successors, self.branches.successors)
             values = self.values if is_same else self.potential(branches.successors)
-            costs += coefficient * (_costs(model, lumps, branches) - self.costs)
+            costs += coefficient * (branches.mean_costs(model.dynamics.rate * lumps) - self.costs)
             drifts += coefficient * _weighted(branches.rates, values - self.ahead[:, None])
             rates += coefficient * self._rate_changes(model, branches.rates)
         return Slopes(costs, drifts, rates)
@@ -105,10 +104,6 @@ class Ticks:
             changes[:, -2] = rates[:, -1]
         changes[:, :-1] -= self.branches.rates
         return changes
-
-
-def _costs(model: Model, lumps: Floats, branches: Branches) -> Floats:
-    return model.dynamics.rate * lumps + branches.costs + _weighted(branches.rates, branches.lumps)
 
 
 def _weighted(rates: Floats, values: Floats) -> Floats:

@@ -77,9 +77,8 @@ def build(
         rows, used = np.repeat(np.arange(size), np.diff(chain.first)), slice(chain.first[-1])
         np.subtract.at(dense, (rows, chain.targets[used]), chain.rates[used])
         return replace(level, inverse=np.linalg.inv(dense))
-    weights = _towards_balance(
-        level.transposed(), shift, np.ones(size) if weights is None else weights
-    )
+    weights = np.ones(size) if weights is None else weights
+    weights = _towards_balance(level.transposed(), shift, weights)
     coarse = coarsen(chain, weights, grid)
     if len(coarse.weights) > 0.9 * size:  # hardly any transitions are left
         return level

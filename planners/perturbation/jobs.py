@@ -61,7 +61,7 @@ class Jobs:
                 f"departures, idle and blocked need one shape; got {left.shape}, "
                 f"{waits[0].shape} and {waits[1].shape}."
             )
-        begin = checks.one_each("start", checks.numbers("start", start), left.shape[1], "station")
+        begin = checks.one_each("start", start, left.shape[1], "station")
         services = np.diff(left, axis=0, prepend=begin[None]) - waits[0] - waits[1]
         rounding = 1e-12 * np.abs(left)
         name = "Time since the last departure, less idle and blocked time, at "
@@ -111,7 +111,7 @@ def simulate_jobs(
 
 def job_chunks(jobs: JobLog) -> Iterator[tuple[Floats, Floats | None]]:
     """Yield service times and arrival times in chunks of bounded size, checking that they join."""
-    layout, clock = None, -np.inf
+    layout, clock, count = None, -np.inf, 0
     for chunk in records("jobs", jobs, Jobs):
         services, arrivals = chunk.service_times, chunk.arrival_times
         layout = layout or (services.shape[1], arrivals is None)
@@ -122,10 +122,12 @@ def job_chunks(jobs: JobLog) -> Iterator[tuple[Floats, Floats | None]]:
         if arrivals is not None and len(arrivals):
             check_clock("arrival_times", clock, arrivals[0])
             clock = arrivals[-1]
-        start = 0
+        start, count = 0, count + len(services)
         for size in chunk_sizes(*services.shape):
             span, start = slice(start, start + size), start + size
             yield services[span], None if arrivals is None else arrivals[span]
+    if not count:
+        raise InputError("There are no jobs. An iterator of chunks can be read only once.")
 
 
 def require_replayable(jobs: JobLog) -> None:

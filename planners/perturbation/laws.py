@@ -97,9 +97,8 @@ class Parameter:
 
     def moves(self, times: Floats) -> Floats:
         """Return the derivative of each time, checked."""
-        name = "The parameter's derivative"
-        values = checks.numbers(name, self.derivative(times.copy()))
-        return checks.one_each(name, values, len(times), "time")
+        values = self.derivative(times.copy())
+        return checks.one_each("The parameter's derivative", values, len(times), "time")
 
 
 Parameters = Parameter | Sequence[Parameter]
@@ -175,9 +174,7 @@ def neighbours(family: Callable[[float], Law], value: float) -> tuple[Law, Law, 
 
 def draw(name: str, law: Law, size: int, random: np.random.Generator) -> Floats:
     """Return `size` times from a law, checked."""
-    times = checks.numbers(
-        f"The sample of {name}", law.rvs(size=size, random_state=random), least=0
-    )
+    times = checks.numbers(f"The sample of {name}", law.rvs(size=size, random_state=random), 0)
     if times.shape != (size,):
         raise InputError(f"{name}.rvs(size={size}) returned shape {times.shape}.")
     return times

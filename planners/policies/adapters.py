@@ -125,9 +125,8 @@ class Predictor(Policy):
         if not self.deterministic:
             rows = networks.action_probabilities(self.agent, seen, **options)
             return normalised(self.model, states, rows)
-        if any(
-            name == "deterministic" or p.kind is p.VAR_KEYWORD for name, p in self.keywords.items()
-        ):
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in self.keywords.values())
+        if takes_any or "deterministic" in self.keywords:
             options["deterministic"] = True
         actions = self.view.actions(states, self.agent.predict(seen, **options)[0])
         return one_hot(self.model, self.model.dynamics.options(actions, len(states)))

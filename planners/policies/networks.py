@@ -67,5 +67,4 @@ def action_probabilities(agent: Any, observations: Any, **masks: Any) -> Floats:
         parts: Any = getattr(found, "distributions", None) or found.distribution
         parts = parts if isinstance(parts, list) else [parts]
         laws: list[Any] = [getattr(part, "distribution", part) for part in parts]
-        tensors = [law.probs for law in laws]
-        return torch.cat(tensors, dim=1).double().cpu().numpy()
+        return torch.cat([law.probs for law in laws], dim=1).double().cpu().numpy()

@@ -34,9 +34,8 @@ class FiniteQueue:
 
     def value(self, jobs: ArrayLike) -> Floats:
         """Return the relative value of each state."""
-        return np.append(0.0, np.cumsum(self.table))[
-            checks.counts("jobs", jobs, 0, len(self.table))
-        ]
+        values = np.append(0.0, np.cumsum(self.table))
+        return values[checks.counts("jobs", jobs, 0, len(self.table))]
 
     def increment(self, jobs: ArrayLike) -> Floats:
         """Return what one more job adds to the value, in each state that has room for it."""

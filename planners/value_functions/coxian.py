@@ -37,19 +37,15 @@ class CoxianQueue:
 
     def value(self, jobs: ArrayLike, phase: ArrayLike = 0) -> Floats:
         """Return the relative value of each state."""
-        jobs, phase = (
-            checks.counts("jobs", jobs),
-            checks.counts("phase", phase, 0, len(self.intercepts) - 1),
-        )
+        jobs = checks.counts("jobs", jobs)
+        phase = checks.counts("phase", phase, 0, len(self.intercepts) - 1)
         waiting = (jobs - 1) * (self.intercepts[phase] + self.slope * jobs / 2)
         return np.where(jobs > 0, self.single_job_values[phase] + waiting, 0.0)[()]
 
     def increment(self, jobs: ArrayLike, phase: ArrayLike = 0) -> Floats:
         """Return what an arrival in each state adds to the value."""
-        jobs, phase = (
-            checks.counts("jobs", jobs),
-            checks.counts("phase", phase, 0, len(self.intercepts) - 1),
-        )
+        jobs = checks.counts("jobs", jobs)
+        phase = checks.counts("phase", phase, 0, len(self.intercepts) - 1)
         return self.intercepts[phase * (jobs > 0)] + self.slope * jobs
 
 

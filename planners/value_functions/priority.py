@@ -45,10 +45,8 @@ class PriorityQueue:
 
     def value(self, high: ArrayLike, low: ArrayLike, position: ArrayLike = 0) -> Floats:
         """Return the relative value of each state."""
-        high, low = (
-            checks.counts("high", high).astype(float),
-            checks.counts("low", low).astype(float),
-        )
+        high = checks.counts("high", high).astype(float)
+        low = checks.counts("low", low).astype(float)
         holding = self.quadratic[0] * high * (high + 1) / 2 + self.quadratic[1] * high * low
         holding = holding + self.quadratic[2] * low * (low + 1) / 2
         switching = self.linear[0] * high + self.linear[1] * low
@@ -84,18 +82,10 @@ def priority_queue(
     Raises:
         InputError: If the total load is 1 or more.
     """
-    arrivals = checks.one_each(
-        "arrival_rates", checks.numbers("arrival_rates", arrival_rates, 0), 2, "class"
-    )
-    services = checks.one_each(
-        "service_rates", checks.numbers("service_rates", service_rates, above=0), 2, "class"
-    )
-    holding = checks.one_each(
-        "holding_costs", checks.numbers("holding_costs", holding_costs), 2, "class"
-    )
-    leaving = checks.one_each(
-        "switching_costs", checks.numbers("switching_costs", switching_costs), 2, "class"
-    )
+    arrivals = checks.one_each("arrival_rates", arrival_rates, 2, "class", least=0)
+    services = checks.one_each("service_rates", service_rates, 2, "class", above=0)
+    holding = checks.one_each("holding_costs", holding_costs, 2, "class")
+    leaving = checks.one_each("switching_costs", switching_costs, 2, "class")
     checks.stable((arrivals / services).sum())
     # Without arrivals, every share solves the Poisson equations.
     share = arrivals[0] / arrivals.sum() if arrivals.any() else 1.0

@@ -32,6 +32,10 @@ class Branches:
     lumps: Floats
     successors: State
 
+    def mean_costs(self, of_actions: Floats) -> Floats:
+        """Return each tick's expected cost per unit of time, given the action's part of it."""
+        return self.costs + of_actions + np.einsum("ij,ij->i", self.rates, self.lumps)
+
 
 class Dynamics:
     """The compiled side of a model.

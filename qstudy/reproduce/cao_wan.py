@@ -257,36 +257,22 @@ _MISPRINT = {1: "Misprinted: the limit is -0.0979, as in Table V, and the SD abo
 _NOT_THE_LIMIT = dict.fromkeys(
     (1, 2, 3, 5), "Not reproducible: the printed mean is not Algorithm 3p's limit; cause unknown."
 )
+_table_5 = partial(_by_window, _TABLE_5, partial(_algorithm_2, 100_000), {})
+_table_6 = partial(_by_window, _TABLE_6, partial(_algorithm_2, 1_000_000), _MISPRINT)
+_table_8 = partial(_by_window, _TABLE_8, partial(_algorithm_3, False), {})
+_table_9 = partial(_by_window, _TABLE_9, partial(_algorithm_3, True), _NOT_THE_LIMIT)
 
 TABLES: tuple[Table, ...] = (
     _table(1, "I", _table_1, "Exact realization factors, to one unit of the last printed digit."),
     _table(2, "II", _table_2, "Algorithm 1c, 100,000 transitions."),
     _table(3, "III", _table_3, f"Algorithm 1c. {_VARIANCES}"),
     _table(4, "IV", _table_4, f"Potentials by Algorithm 1c. {_VARIANCES}"),
-    _table(
-        5,
-        "V",
-        partial(_by_window, _TABLE_5, partial(_algorithm_2, 100_000), {}),
-        "Algorithm 2c, 100,000 transitions.",
-    ),
-    _table(
-        6,
-        "VI",
-        partial(_by_window, _TABLE_6, partial(_algorithm_2, 1_000_000), _MISPRINT),
-        "Algorithm 2c, 1,000,000 transitions.",
-    ),
+    _table(5, "V", _table_5, "Algorithm 2c, 100,000 transitions."),
+    _table(6, "VI", _table_6, "Algorithm 2c, 1,000,000 transitions."),
     _table(7, "VII", _table_7, "Potentials by Algorithm 2c, window 5."),
+    _table(8, "VIII", _table_8, "Algorithm 3c as published, without centring."),
     _table(
-        8,
-        "VIII",
-        partial(_by_window, _TABLE_8, partial(_algorithm_3, False), {}),
-        "Algorithm 3c as published, without centring.",
-    ),
-    _table(
-        9,
-        "IX",
-        partial(_by_window, _TABLE_9, partial(_algorithm_3, True), _NOT_THE_LIMIT),
-        "Algorithm 3p as published, with generator P - I; the total derivative.",
+        9, "IX", _table_9, "Algorithm 3p as published, with generator P - I; the total derivative."
     ),
     _table(10, "X", _table_10, _FITTED),
     _table(11, "XI", _table_11, _FITTED),

@@ -1,7 +1,5 @@
 """The vector env, the observation scaling and the training rewards."""
 
-from dataclasses import replace
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -15,7 +13,7 @@ import planners
 import qenvs
 from agents.masked_policy import MaskedPolicy
 from agents.rewards import RewardScaler
-from agents.variance_reduction import ExpectedReward
+from agents.variance_reduction import ExpectedReward, Quadratic
 
 FAMILIES = {
     ROUTING_ID: {"capacity": 4},
@@ -116,8 +114,7 @@ def test_reward_scaling_forgets_offset_and_unit_and_clips_nothing():
 def test_the_variance_reduced_reward_keeps_average_costs(env_id):
     model = qenvs.make_model(env_id, **FAMILIES[env_id])
     reward = ExpectedReward(model)
-    weights = np.random.default_rng(0).normal(0, 10, len(reward.fitted.weights))
-    reward.fitted = replace(reward.fitted, weights=weights)
+    reward.quadratic.set_weights(np.random.default_rng(0).normal(0, 10, reward.quadratic.n_terms))
     for policy in (Arbitrary(model), planners.solve(model).policy):
         exact = planners.evaluate(model, policy, tolerance=1e-11)
         actions = policy.predict(exact.observations)[0]
@@ -135,6 +132,16 @@ def test_the_fitted_values_remove_most_of_the_noise():
         reduced = reward(model.dynamics.states(observations), actions)
         observations, plain, _, _ = env.step(actions)
     assert reduced.var() < plain.var() / 10
+
+
+@pytest.mark.parametrize("instance", ["bhulai-2.1-1", "hundred-queues"])
+def test_the_quadratic_is_the_weighted_sum_of_its_terms(instance):
+    model, generator = qenvs.make_model(ROUTING_ID, instance=instance), np.random.default_rng(0)
+    quadratic = Quadratic(model)
+    weights = generator.normal(size=quadratic.n_terms)
+    quadratic.set_weights(weights)
+    states = generator.integers(4, size=(20, len(model.dynamics.components)))
+    np.testing.assert_allclose(quadratic(states), weights @ quadratic.terms(states))
 
 
 @pytest.mark.parametrize("env_id", KEYWORDS)

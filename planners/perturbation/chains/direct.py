@@ -60,9 +60,8 @@ def direct_derivative(
         return changes / nominal[:, None], speedups[sources] / rates[:, None], rates
 
     steps = numbered_steps(path, len(system.costs), system.timed)
-    return weigh_moves(steps, system.costs.__getitem__, weights, len(matrices), window, centred)[
-        pick
-    ]
+    found = weigh_moves(steps, system.costs.__getitem__, weights, len(matrices), window, centred)
+    return found[pick]
 
 
 def weigh_moves(

@@ -49,8 +49,7 @@ def _follow(
                     opened[target, origin, width] = 0
                     sums[target, origin, width] += 1
                     for column in range(width):
-                        sums[target, origin, column] += (
-                            accrued[column] - opened[target, origin, column]
-                        )
+                        since = opened[target, origin, column]
+                        sums[target, origin, column] += accrued[column] - since
         for column in range(width):
             accrued[column] += amounts[step, column]

@@ -43,9 +43,7 @@ class MarkovSystem:
         jumps = _off_diagonal(moves)
         self.moves = moves
         self.generator = sparse.csr_array(jumps - sparse.diags_array(jumps.sum(axis=1)))
-        self.costs: Floats = checks.one_each(
-            "costs", checks.numbers("costs", costs).copy(), moves.shape[0], "state"
-        )
+        self.costs: Floats = checks.one_each("costs", costs, moves.shape[0], "state")
         self.recurrent = _recurrent_states(jumps)
 
     @cached_property
@@ -73,7 +71,7 @@ class MarkovSystem:
         """
         rates = self.costs
         if costs is not None:
-            rates = checks.one_each("costs", checks.numbers("costs", costs), len(rates), "state")
+            rates = checks.one_each("costs", costs, len(rates), "state")
         potentials = self._potentials(rates, window).rounded()
         return potentials - self.stationary @ potentials
 
@@ -145,9 +143,8 @@ class MarkovSystem:
         # One more column turns the matrix exponential into its integral over the window.
         scale = np.abs(excess).sum() or 1.0
         blocks = [[self.generator, excess[:, None] / scale], [None, np.zeros((1, 1))]]
-        widened = sparse.block_array(blocks, format="csr") * checks.number(
-            "window", window, above=0
-        )
+        length = checks.number("window", window, above=0)
+        widened = sparse.block_array(blocks, format="csr") * length
         return Potentials.of(expm_multiply(widened, np.append(totals, scale))[:-1])
 
 

@@ -12,6 +12,7 @@ from planners.estimates import BatchMeans, Estimate
 from planners.perturbation.jobs import JobLog, job_chunks, require_replayable, simulate_jobs
 from planners.perturbation.laws import Law
 from planners.perturbation.line.departures import (
+    GAP,
     MAX_BUFFER,
     Chunks,
     buffer_sizes,
@@ -74,8 +75,7 @@ def search_buffers(
     """
     value = checks.number("throughput_value", throughput_value, least=0)
     chunks, stations = _hold(jobs)
-    costs = checks.numbers("buffer_costs", buffer_costs, least=0)
-    costs = checks.one_each("buffer_costs", costs, stations - 1, "gap between stations")
+    costs = checks.one_each("buffer_costs", buffer_costs, stations - 1, GAP, least=0)
     limits = buffer_sizes("max_buffer", max_buffer, stations)
     first = buffer_sizes("start", start, stations)
     checks.require("start", first, first <= limits, "at most max_buffer")
@@ -91,9 +91,8 @@ def search_buffers(
 
     best = _climb(objective, tuple(first.tolist()), limits)
     batches = BatchMeans(2)
-    for pair in zip(
-        *(departure_gaps(chunks, each, [], warmup) for each in (best, first)), strict=True
-    ):
+    gaps = (departure_gaps(chunks, each, [], warmup) for each in (best, first))
+    for pair in zip(*gaps, strict=True):
         batches.add(np.hstack(pair))
 
     def figures(means: Floats) -> list[float]:
@@ -145,8 +144,6 @@ def _hold(jobs: JobLog) -> tuple[Chunks, int]:
         if size > _MAX_HELD:
             require_replayable(jobs)
             return Replay(lambda: job_chunks(jobs)), services.shape[1]
-    if not held:
-        raise InputError("There are no jobs. An iterator of chunks can be read only once.")
     return held, held[0][0].shape[1]
 
 

@@ -24,6 +24,7 @@ from qenvs.description import Floats, Integers
 from qenvs.errors import InputError
 
 MAX_BUFFER = 100_000
+GAP = "gap between stations"
 _MAX_HISTORY = 50_000_000
 
 Chunks = Iterable[tuple[Floats, Floats | None]]
@@ -41,8 +42,7 @@ def line_departures(jobs: JobLog, buffers: ArrayLike) -> Floats:
         line = line or _Line(buffers, services.shape[1], arrivals, [])
         parts.append(np.empty_like(services))
         line.advance(services, arrivals, parts[-1])
-    if line is None:
-        raise InputError("There are no jobs. An iterator of chunks can be read only once.")
+    assert line is not None  # `job_chunks` refuses an empty log
     return np.concatenate(parts) + line.origin
 
 
@@ -105,7 +105,7 @@ def departure_gaps(
 def buffer_sizes(name: str, value: ArrayLike, stations: int) -> Integers:
     """Return one size for each gap between stations."""
     sizes = checks.counts(name, value, 1, MAX_BUFFER)
-    return checks.one_each(name, sizes, stations - 1, "gap between stations")
+    return checks.one_each(name, sizes, stations - 1, GAP).astype(np.int64)
 
 
 class _Line:

@@ -124,16 +124,15 @@ def _layout(
     limits: Any = _UNLIMITED if capacities is None else capacities
     if isinstance(limits, Sequence):
         limits = [_UNLIMITED if each is None else each for each in limits]
-    places = checks.one_each(
-        "capacities", checks.counts("capacities", limits, 1), stations, "station"
-    )
+    limits = checks.one_each("capacities", limits, stations, "station")
+    places = checks.counts("capacities", limits, 1)
     present = checks.counts("customers", customers, 0, 10**12)
     if present.shape != (stations,) and present.any():
         raise InputError(
             f"customers needs the number that starts at each of the {stations} stations; "
             f"got {shorten(customers)}."
         )
-    present = checks.one_each("customers", present, stations, "station")
+    present = checks.one_each("customers", present, stations, "station").astype(np.int64)
     checks.require("customers", present, present <= places, "within the station's capacity")
     endless = np.zeros(stations, np.int64)
     endless[checks.counts("sources", sources, 0, stations - 1)] = 1

@@ -134,8 +134,7 @@ class ClosedNetwork:
                 f"got {shorten(cost)}."
             )
         result = cost(queues.copy(), self.rates_in(queues) if rates is None else rates.copy())
-        name = "cost(queues, rates)"
-        return checks.one_each(name, checks.numbers(name, result), len(queues), "row of queues")
+        return checks.one_each("cost(queues, rates)", result, len(queues), "row of queues")
 
     def cost_slopes(self, cost: Cost, queues: Integers) -> Floats:
         """Return the cost's derivative in each server's rate, by central differences."""

@@ -37,9 +37,7 @@ def direct_network_derivative(
         centred: As for `direct_derivative`.
     """
     network.require_constant_rates("Algorithm 3p")
-    rate_change = checks.one_each(
-        "rate_changes", checks.numbers("rate_changes", rate_changes), network.stations, "station"
-    )
+    rate_change = checks.one_each("rate_changes", rate_changes, network.stations, "station")
     flows = network.rates[:, None] * network.routing
     changes = rate_change[:, None] * network.routing
     if routing_changes is not None:

@@ -103,9 +103,7 @@ def descend_rates(
     """
     step_size = checks.number("step_size", step_size, above=0)
     low, high = (
-        checks.one_each(
-            "bounds", checks.numbers("bounds", end, above=0), network.stations, "server"
-        )
+        checks.one_each("bounds", end, network.stations, "server", above=0)
         for end in checks.pair("bounds", bounds)
     )
     inside = (low <= network.rates) & (network.rates <= high)
@@ -127,11 +125,8 @@ def _search(
     seed: int,
 ) -> RateSearch:
     """Evaluate the rates and change them, until they stay."""
-    iterations, random = (
-        checks.count("iterations", iterations),
-        np.random.default_rng(checks.seed(seed)),
-    )
-    averages = []
+    iterations = checks.count("iterations", iterations)
+    random, averages = np.random.default_rng(checks.seed(seed)), []
     while True:
         if steps is None:
             exact = realization_factors(network, cost)

@@ -79,10 +79,8 @@ class RealizationFactors:
         """Return the change in the average cost under other rates."""
         # The difference formula gives the same, but where the rates make a trap its terms cancel.
         other = self.network.with_rates(rates)
-        process, active = (
-            other.process(self.cost),
-            other.rates_in(other.states) * (other.states > 0),
-        )
+        process, states = other.process(self.cost), other.states
+        active = other.rates_in(states) * (states > 0)
         pace = process.stationary @ active.sum(axis=1) if per_customer(criterion) else 1.0
         return float(process.average_cost / pace - self.average(criterion))
 

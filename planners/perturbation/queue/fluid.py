@@ -41,7 +41,7 @@ class Flow:
     def __init__(self, durations: ArrayLike, inflow: ArrayLike, outflow: ArrayLike) -> None:
         size = checks.numbers("durations", durations).size
         for name, value in (("durations", durations), ("inflow", inflow), ("outflow", outflow)):
-            array = checks.one_each(name, checks.numbers(name, value, least=0), size, "interval")
+            array = checks.one_each(name, value, size, "interval", least=0)
             object.__setattr__(self, name, array)
 
 
