@@ -42,7 +42,9 @@ class LongRun:
     n_classes: int
 
 
-def steady_state(rates: Any, costs: Floats, tolerance: float | None, grid: Grid | None) -> LongRun:
+def steady_state(
+    rates: Any, costs: Floats, tolerance: float | None, grid: Grid | None, is_strict: bool = True
+) -> LongRun:
     """Return the stationary law and the average cost of a chain whose states all communicate.
 
     `grid`, here and below, gives the states' coordinates, which speed the multigrid up.
@@ -56,7 +58,7 @@ def steady_state(rates: Any, costs: Floats, tolerance: float | None, grid: Grid 
 
     def by_multigrid() -> LongRun:
         level, shift = hierarchy(kernels.from_sparse(rates), grid)
-        residuals = refine_potentials(level, costs, tolerance)[1]
+        residuals = refine_potentials(level, costs, tolerance, is_strict)[1]
         level = level.transposed()  # frees the other: memory peaks in the next step
         law = refine_law(level, shift, residuals - costs, costs, tolerance)
         lower, upper = float(residuals.min()), float(residuals.max())
@@ -73,8 +75,8 @@ def stationary_law(rates: Any, tolerance: float | None = None, grid: Grid | None
     # These arbitrary costs differ between any two parts of the chain. So certifying their mean
     # brings out a trap that equal costs would hide.
     probe = np.linspace(1, 2, len(members)) + np.random.default_rng(0).random(len(members))
-    inside = rates[members][:, members]
-    law[members] = steady_state(inside, probe, tolerance, grid and grid.take(members)).distribution
+    inside, grid = rates[members][:, members], grid and grid.take(members)
+    law[members] = steady_state(inside, probe, tolerance, grid, is_strict=False).distribution
     return law
 
 
@@ -98,7 +100,7 @@ def solve_poisson(
 
     def by_multigrid() -> tuple[float, Potentials]:
         level = hierarchy(kernels.from_sparse(rates), grid)[0]
-        values, residuals = refine_potentials(level, costs, tolerance)
+        values, residuals = refine_potentials(level, costs, tolerance, is_strict=False)
         return float(residuals.min() + residuals.max()) / 2, Potentials.of(values)
 
     return _solve(by_elimination, by_multigrid, tolerance)

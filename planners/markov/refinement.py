@@ -5,7 +5,7 @@ import numpy as np
 from planners.errors import ConvergenceError
 from planners.markov import kernels, multigrid
 from planners.markov.coarsening import Grid
-from planners.markov.precision import AT_WORST, allowed_width, rounding
+from planners.markov.precision import AIM, AT_WORST, allowed_width, rounding
 from qenvs.description import Floats
 
 _PATIENCE, _STEPS = 4, 40
@@ -20,17 +20,22 @@ def hierarchy(chain: kernels.Rates, grid: Grid | None) -> tuple[multigrid.Level,
 
 
 def refine_potentials(
-    level: multigrid.Level, costs: Floats, tolerance: float | None
+    level: multigrid.Level, costs: Floats, tolerance: float | None, is_strict: bool
 ) -> tuple[Floats, Floats]:
-    """Return potentials, and their residuals, whose range brackets the average cost."""
+    """Return potentials, and their residuals, whose range brackets the average cost.
+
+    Rounding may put `tolerance` out of reach, above all at an average cost near 0. Unless it
+    `is_strict`, the range may then be as wide as `AIM` times the average or the median cost.
+    """
     values, residuals, largest = np.zeros(len(costs)), costs.copy(), np.abs(costs).max()
     widths: list[float] = []
-    stalled = False
+    stalled, typical = False, 0.0 if is_strict else max(np.median(np.abs(costs)), 1e-5 * largest)
     while not stalled:
         lower, upper = residuals.min(), residuals.max()
         stalled = not _is_falling(widths)
         noise = np.inf if stalled else rounding(level.diagonal.max(), values)
         goal = allowed_width(tolerance, (lower, upper), largest, noise)
+        goal = goal if is_strict else max(goal, min(noise, AIM * max(lower, -upper, typical)))
         if upper - lower <= goal:
             return values, residuals
         widths.append(upper - lower)

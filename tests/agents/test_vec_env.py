@@ -140,7 +140,8 @@ def test_the_quadratic_is_the_weighted_sum_of_its_terms(instance):
     quadratic = Quadratic(model)
     weights = generator.normal(size=quadratic.n_terms)
     quadratic.set_weights(weights)
-    states = generator.integers(4, size=(20, len(model.dynamics.components)))
+    highs = np.minimum(model.dynamics.highs, 40)
+    states = generator.integers(highs + 1, size=(20, len(highs)))
     np.testing.assert_allclose(quadratic(states), weights @ quadratic.terms(states))
 
 

@@ -65,8 +65,9 @@ def test_aggregated_factors_price_new_load_dependent_rates():
     assert change == pytest.approx(0.042015639)
 
 
-@pytest.mark.parametrize(("stations", "customers"), [(2, 3000), (7, 8)])
-def test_large_networks_match_the_product_form(stations, customers):
+@pytest.mark.parametrize(("stations", "customers"), [(2, 3000), (3, 100), (4, 35), (7, 8)])
+def test_large_networks_match_the_product_form(stations, customers, monkeypatch):
+    monkeypatch.setattr("planners.markov.poisson.LAST_RESORT", 1)  # which would take minutes
     rates = np.linspace(1, 1 + 2 / customers, stations) / 1000
     network = pa.ClosedNetwork(np.full((stations, stations), 1 / stations), customers, rates)
     weights = ((rates[0] / rates) ** network.states).prod(axis=1)
