@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from qstudy.commands.options import AsJson, Env, Keywords, print_json, read_system, show_figures
+from qstudy.commands.options import AsJson, Env, Keywords, print_result, read_system, show_figures
 from qstudy.messages import aligned, percent
 
 _POLICY = "A baseline's name, a saved agent (.zip), a saved solution (.npz) or file.py:function."
@@ -40,7 +40,7 @@ def evaluate(
     figures = judge(read_system(env, keywords), policy, normalizer, sampled, how | evaluation)
     for caution in figures["warnings"]:
         typer.echo(f"Warning: {caution}", err=True)
-    return print_json(figures) if as_json else _show(figures)
+    print_result(figures, as_json, _show)
 
 
 def _show(figures: dict[str, Any]) -> None:

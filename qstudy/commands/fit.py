@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from qenvs.errors import InputError
-from qstudy.commands.options import AsJson, print_json
+from qstudy.commands.options import AsJson, print_result
 
 if TYPE_CHECKING:
     from qenvs.times.fit import Fit
@@ -63,7 +63,7 @@ def fit(
         plot_fit(times, result.coxian, f"{file.name}, column {data.column}", unit, plot)
     notes = [*(str(each.message) for each in caught), *data.notes, *filter(None, [result.warning])]
     summary = _summary(data, result, unit) | {"notes": notes, "plot": plot and str(plot)}
-    return print_json(summary) if as_json else typer.echo(_text(summary))
+    print_result(summary, as_json, lambda found: typer.echo(_text(found)))
 
 
 def _unit(unit: str | None, divide_by: float) -> str:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from qstudy.commands.options import AsJson, print_json
+from qstudy.commands.options import AsJson, print_result
 from qstudy.messages import aligned
 
 
@@ -26,10 +26,7 @@ def list_names(
         found, show = _study(name), _show_study
     else:
         found, show = _family(name), _show_family
-    if as_json:
-        print_json(found)
-    else:
-        show(found)
+    print_result(found, as_json, show)
 
 
 def _first_line(cls: type) -> str:

@@ -4,6 +4,7 @@ import json
 import math
 import re
 import tomllib
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -54,6 +55,14 @@ def _value(text: str) -> Any:
     with suppress(ValueError, RecursionError):
         return tomllib.loads(f"value = {text}")["value"]
     return text
+
+
+def print_result(result: dict[str, Any], as_json: bool, show: Callable[[Any], None]) -> None:
+    """Print a verb's result as JSON, or else in words by `show`."""
+    if as_json:
+        print_json(result)
+    else:
+        show(result)
 
 
 def print_json(content: dict[str, Any]) -> None:

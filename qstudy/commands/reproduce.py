@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from qstudy.commands.options import AsJson, print_json
+from qstudy.commands.options import AsJson, print_json, print_result
 from qstudy.messages import aligned
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def reproduce(
     from qstudy.reproduce import select
 
     if not names:
-        return print_json({"tables": _catalogue()}) if as_json else typer.echo(_listing())
+        return print_result({"tables": _catalogue()}, as_json, lambda _: typer.echo(_listing()))
     tables, results = select(names, slow), []
     for number, table in enumerate(tables, 1):
         results.append(_run(table, f"{table.name} ({number} of {len(tables)})"))

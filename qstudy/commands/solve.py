@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from qstudy.commands.options import AsJson, Env, Keywords, print_json, read_system, show_figures
+from qstudy.commands.options import AsJson, Env, Keywords, print_result, read_system, show_figures
 from qstudy.messages import percent
 
 _UNITS = {
@@ -51,10 +51,7 @@ def solve(
         "truncation": check and asdict(check),
         "saved": save and str(save),
     }
-    if as_json:
-        print_json(found)
-    else:
-        _show(found)
+    print_result(found, as_json, _show)
 
 
 def _check(save: Path | None, is_discounted_check: bool) -> None:
