@@ -41,4 +41,4 @@ def verdict(comparison: Comparison) -> str:
     """Return `"agrees"` or `"differs"`, by the tolerance, or else which figure is missing."""
     if comparison.difference is None:
         return "not computed" if comparison.computed is None else "not printed"
-    return "agrees" if abs(comparison.difference) <= comparison.tolerance else "differs"
+    return "agrees" if comparison.agrees else "differs"

@@ -1,15 +1,16 @@
 """A published figure beside the one that we compute."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
 class Comparison:
     """One printed figure and its recomputed value.
 
-    `tolerance` is what the printed digits, or the paper's own sampling noise, allow. `note` gives
-    the known cause of a difference, or the reason why `computed` is missing.
+    `tolerance` is what the printed digits, or the paper's own sampling noise, allow. Where the
+    allowed range is lopsided, it is the reach on the printed figure's side. `note` gives the known
+    cause of a difference, or the reason why `computed` is missing.
     """
 
     row: str
@@ -25,6 +26,15 @@ class Comparison:
         if self.printed is None or self.computed is None:
             return None
         return self.computed - self.printed
+
+    @property
+    def agrees(self) -> bool:
+        """Whether both figures exist, and lie within the tolerance of each other."""
+        return self.difference is not None and abs(self.difference) <= self.tolerance
+
+    def if_differs(self, note: str) -> "Comparison":
+        """Return the comparison with this note, unless it agrees."""
+        return self if self.agrees else replace(self, note=note)
 
 
 @dataclass(frozen=True)
