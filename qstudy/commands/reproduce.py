@@ -109,7 +109,7 @@ def _figures(row: dict[str, Any]) -> list[str]:
     computed = ".7g" if digits is None else f".{digits}f"
     shown = (
         (row["printed"], ".7g"),
-        (row["computed"], computed),
+        (row["computed"], f"z{computed}"),
         (row["difference"], f"+z{computed}"),
     )
     return ["-" if value is None else format(value, style) for value, style in shown]

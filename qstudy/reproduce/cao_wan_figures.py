@@ -1,9 +1,47 @@
-"""The results that Cao and Wan print. Simulated ones are text, which keeps their digits."""
+"""Cao and Wan's parameters and results. Simulated results are text, which keeps their digits."""
+
+from typing import Any
+
+import numpy as np
 
 
 def _columns(text: str) -> list[tuple[str, ...]]:
     return list(zip(*(row.split() for row in text.strip().splitlines()), strict=True))
 
+
+def _matrix(text: str) -> Any:
+    return np.array([row.split() for row in text.strip().splitlines()], dtype=float)
+
+
+TRANSITIONS = 0.01 * _matrix("""
+    20  0  5 10 15 15  5  5  5 20
+    30  0  0 20 10 15 15  5  5  0
+     0 15  5 30  0  5 20 20  5  0
+     5 10 25  0 30  0  5 20  5  0
+     0 20 15  0 15  0 15 25  0 10
+     0 10 30  0 20 10 10  0 15  5
+    10 10 10 10 10 10 10 10 10 10
+     0 20  0 20  0 20  0 20  0 20
+     5 15 25  0 15 15 15  0  0 10
+    15  5  0 20 15 10 20 10  5  0
+""")
+DIRECTION = 0.001 * _matrix("""
+    -10   0   5   5 -10  10  10   5   5 -20
+    -10   0   0  15   5   5  -5  -5  -5   0
+      0  10  10  10   0 -10   0 -10 -10   0
+      5 -20   5   0   5   0  10 -10   5   0
+      0  10 -10   0  10   0 -10  10   0 -10
+      0  10 -10   0 -20   5   5   0   5   5
+     10 -10  10 -10  10 -10  10 -10  10 -10
+      0  10   0 -10   0  10   0  -5   0  -5
+     10 -10 -20   0  10  10  10   0   0 -10
+     10 -10   0  10 -10 -10  10 -10  10   0
+""")
+COSTS = (10, 5, 1, 15, 3, 0, 7, 20, 2, 18)
+ROUTING = ((0, 0.5, 0.5), (0.5, 0, 0.5), (0.625, 0.375, 0))
+
+RUNS = 10
+WINDOWS = (1, 2, 3, 5, 10, 15, 20)
 
 # Tables I to III above the diagonal, row by row. The other half mirrors it.
 REALIZATIONS = """
@@ -65,9 +103,11 @@ TABLE_9 = _columns("""
     -0.0727 -0.0890 -0.0999 -0.1120 -0.1196 -0.1203 -0.1218
     0.0026 0.0037 0.0046 0.0050 0.0070 0.0105 0.0116
 """)
-TABLE_10 = _columns("""
-    1.5760 -4.2331 2.7332
-    0.0111 0.0317 0.0206
-""")
-TABLE_11 = ("0.3092", "0.0024")
-EXACT_10, EXACT_11 = (1.6019, -4.4376, 2.8358), 0.3155
+# Table X's means for the three queues by the length of the runs, and its SDs for 1,000,000.
+TABLE_10_MEANS = {
+    100_000: ("1.5633", "-4.1886", "2.7310"),
+    1_000_000: ("1.5760", "-4.2331", "2.7332"),
+    2_000_000: ("1.5778", "-4.228", "2.7344"),
+}
+TABLE_10_SPREADS = ("0.0111", "0.0317", "0.0206")
+TABLE_10_EXACT = (1.6019, -4.4376, 2.8358)

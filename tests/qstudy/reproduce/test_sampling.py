@@ -58,3 +58,11 @@ def test_a_right_sd_is_rejected_once_in_a_hundred():
     ours = map(mean_of, random.normal(scale=math.sqrt(48), size=(SAMPLES, 48)))
     found = [spread(f"{sd:.6f}", found=each) for sd, each in zip(theirs, ours, strict=True)]
     assert_one_in_a_hundred([each == "differs" for each in found])
+
+
+def test_a_right_mean_is_rejected_once_in_a_hundred():
+    found = [
+        sampling.compare_limit("row", "limit", f"{runs.mean():.6f}", 10, runs.std(ddof=1), 3.0)
+        for runs in np.random.default_rng(0).normal(3.0, size=(SAMPLES, 10))
+    ]
+    assert_one_in_a_hundred([not each.agrees for each in found])
