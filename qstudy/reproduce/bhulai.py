@@ -13,6 +13,8 @@ import scipy.stats
 import planners
 import qenvs
 from planners import optimal_split
+from planners.families.call_center_loss.overflow import overflow_scheme
+from planners.value_functions import loss_queue
 from qenvs.times.fit import fit_coxian
 from qstudy.reproduce import bhulai_queues
 from qstudy.reproduce.comparison import Comparison, Table
@@ -92,26 +94,33 @@ def _lognormal_routing() -> Iterator[Comparison]:
     yield from _fitted_routing(scipy.stats.lognorm(1, scale=math.exp(0.5)), _LOGNORMAL, 40)
 
 
+def _poisson_loss(model: Any) -> float:
+    """Return the static policy's loss rate if every overflow were Poisson, as the paper assumes."""
+    p, offered = model.dynamics.parameters, overflow_scheme(model).offered.sum(axis=0)
+    return loss_queue(offered[-1], p.service_rates[-1], p.agents[-1]).average_cost
+
+
 def _loss_center() -> Iterator[Comparison]:
-    notes = (
-        "Not reproducible: the paper does not print its splits, and ours cost more.",
-        "It depends on the paper's splits, which are not printed.",
-        "",
-    )
-    for row, printed in enumerate(_LOSS, 1):
+    exact = "The paper prints neither its splits nor how it found g. This is exact, for our splits."
+    poisson = "The printed g lies above this approximation, and below the exact cost."
+    splits = "It may depend on the paper's splits, which are not printed."
+    for row, (static, one_step, best) in enumerate(_LOSS, 1):
         model = qenvs.make_model("qenvs/CallCenterLoss-v0", instance=f"bhulai-2.5-{row}")
         calls = sum(model.keywords["arrival_rates"])
         costs = {
-            name: planners.evaluate(model, policy).cost / calls
+            name: planners.evaluate(model, policy).cost
             for name, policy in planners.baselines(model).items()
         }
-        found = costs["static"], costs["one_step"], planners.solve(model).cost / calls
-        for quantity, figure, cost, note in zip(
-            ("g", "g'", "g*"), printed, found, notes, strict=True
+        for quantity, printed, cost, note in (
+            ("g", static, costs["static"], exact),
+            ("g, Poisson overflow", static, _poisson_loss(model), poisson),
+            ("g'", one_step, costs["one_step"], splits),
+            ("g*", best, planners.solve(model).cost, ""),
         ):
-            note = note if abs(cost - figure) > _THREE_DECIMALS else ""
-            yield Comparison(f"row {row}", quantity, figure, cost, _THREE_DECIMALS, note)
-        yield Comparison(f"row {row}", "g', the text's rule", None, costs["one_step_text"], 0)
+            compared = Comparison(f"row {row}", quantity, printed, cost / calls, _THREE_DECIMALS)
+            yield compared.if_differs(note)
+        by_text = costs["one_step_text"] / calls
+        yield Comparison(f"row {row}", "g', the text's rule", None, by_text, 0)
 
 
 def _polling() -> Iterator[Comparison]:
@@ -157,8 +166,8 @@ TABLES: tuple[Table, ...] = (
         "2.5",
         _loss_center,
         "Lost calls per arrival: g for the static policy, g' for the one-step policy, g* at best.",
-        "The printed g' follows from dividing each group's price by its offered rate, which the "
-        "text does not do.",
+        "We infer from the printed g' that each group's price is divided by its offered rate, "
+        "which the text does not do.",
     ),
     _queue_table("2.6", bhulai_queues.TABLE_2_6),
     _queue_table("2.7", bhulai_queues.TABLE_2_7),

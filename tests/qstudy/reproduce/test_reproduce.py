@@ -56,13 +56,30 @@ def test_a_table_as_text():
     assert lines[-1] == ["Figures:", "agrees", "4."]
 
 
-def test_json_gives_every_difference_its_cause():
-    result = json.loads(run("bhulai-2.1", "bhulai-2.5", "--json"))
+@pytest.fixture(scope="module")
+def result():
+    return json.loads(run("bhulai-2.1", "bhulai-2.5", "--json"))
+
+
+def test_json_gives_every_difference_its_cause(result):
     rows = [row for table in result["tables"] for row in table["comparisons"]]
     assert result["format_version"] == 1
-    assert result["verdicts"] == {"agrees": 9 + 14, "differs": 10, "not printed": 8}
+    assert result["verdicts"] == {"agrees": 9 + 15, "differs": 17, "not printed": 8}
     assert all(row["note"] for row in rows if row["verdict"] == "differs")
     assert rows[0]["difference"] == rows[0]["computed"] - rows[0]["printed"]
+
+
+def test_the_poisson_overflow_meets_the_first_row_of_table_2_5_and_is_below_the_others(result):
+    rows = result["tables"][1]["comparisons"]
+    poisson = [row for row in rows if row["quantity"] == "g, Poisson overflow"]
+    # Row 1 is symmetric: every group has two agents of rate 1, and every skill 6 calls.
+    stream = 6
+    for merged in (1, 3, 1):
+        stream = merged * stream * (stream**2 / 2) / (1 + stream + stream**2 / 2)
+    assert poisson[0]["computed"] == pytest.approx(stream / 18)
+    assert [row["verdict"] for row in poisson] == ["agrees"] + 7 * ["differs"]
+    assert all(row["difference"] < 0 for row in poisson)
+    assert all(row["difference"] > 0 for row in rows if row["quantity"] == "g")
 
 
 # For each paper, quick tables, and how many of their printed figures we reproduce.
