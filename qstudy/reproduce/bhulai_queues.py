@@ -8,6 +8,7 @@ import planners
 import qenvs
 from planners.families import call_center_queue
 from qenvs.families.call_center_queue import specialists_and_generalists
+from qstudy.reproduce import printed_formula
 from qstudy.reproduce.comparison import Comparison
 from qstudy.reproduce.handover import Handover
 
@@ -22,6 +23,12 @@ _HANDOVER = (
     "The printed optimum is that of the model on the next line, in which a generalist may take "
     "over a call from a specialist. The paper's equation (2.11) is the one solved here."
 )
+_ROUNDING = (
+    "Probably rounding. Ours uses the exact M/M/s values. The paper's formula for them cancels in "
+    "floating point, and the printed figure lies among the costs that it then gives."
+)
+_NUDGED = "The formula as printed, in floats, as the last bits of the generalists' load vary."
+_UNKNOWN = "We do not know why."
 
 
 class Row(NamedTuple):
@@ -50,15 +57,12 @@ def compare(rows: Sequence[Row]) -> Iterator[Comparison]:
 def _compare(row: Row, model: qenvs.CallCenterQueue) -> Iterator[Comparison]:
     # Half a printed digit, and what stopping at a span of 1e-4 per step leaves.
     tolerance = 5e-4 + 5e-5 * model.dynamics.rate
-    one_step = call_center_queue.one_step(model, continued=True)
-    for quantity, printed, policy in (
-        ("g", row.printed[0], call_center_queue.static(model)),
-        ("g'", row.printed[1], one_step),
-    ):
-        found = planners.evaluate(model, policy, tolerance=1e-6)
-        agrees = abs(found.cost - printed) <= tolerance
-        note = _truncation(found) if agrees else "Not reproducible; cause unknown."
-        yield Comparison(row.name, quantity, printed, found.cost, tolerance, note)
+    static = planners.evaluate(model, call_center_queue.static(model), tolerance=1e-6)
+    compared = Comparison(
+        row.name, "g", row.printed[0], static.cost, tolerance, _truncation(static)
+    )
+    yield compared.if_differs(_UNKNOWN)
+    yield from compare_one_step(row.name, model, row.printed[1], tolerance)
     best, printed = planners.solve(model, tolerance=1e-6), row.printed[2]
     if abs(best.cost - printed) <= tolerance:
         yield Comparison(row.name, "g*", printed, best.cost, tolerance, _truncation(best))
@@ -69,6 +73,22 @@ def _compare(row: Row, model: qenvs.CallCenterQueue) -> Iterator[Comparison]:
     yield Comparison(row.name, "g*", printed, best.cost, tolerance, note)
     note = _truncation(other) if is_explained else note
     yield Comparison(row.name, "g* with handover", printed, other.cost, tolerance, note)
+
+
+def compare_one_step(
+    row: str, model: qenvs.CallCenterQueue, printed: float, tolerance: float
+) -> Iterator[Comparison]:
+    """Compare g'. If it differs, see whether rounding in the paper's formula could be the cause."""
+    policy = call_center_queue.one_step(model, continued=True)
+    found = planners.evaluate(model, policy, tolerance=1e-6)
+    compared = Comparison(row, "g'", printed, found.cost, tolerance, _truncation(found))
+    if compared.agrees:
+        yield compared
+        return
+    least, greatest = printed_formula.cost_range(model)
+    yield compared.if_differs(_ROUNDING if least <= printed <= greatest else _UNKNOWN)
+    yield Comparison(row, "g' with rounding, least", None, least, tolerance, _NUDGED)
+    yield Comparison(row, "g' with rounding, greatest", None, greatest, tolerance, _NUDGED)
 
 
 def _truncation(found: planners.Evaluation | planners.Solution) -> str:
