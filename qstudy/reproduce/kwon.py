@@ -93,7 +93,7 @@ _SECOND = _Example(
     printed_gain=58.16,
     buffer_note="The printed design is third best, closer to the best than 9,000 jobs can tell.",
 )
-_UNEXPLAINED = "Not reproducible: a printed parameter is probably wrong, and we cannot tell which."
+_UNEXPLAINED = "Not met by the model that fits Example 2. A parameter or a convention may differ."
 _THIRD = _Example(
     means=(2, 2, 3),
     start=(3, 2),
