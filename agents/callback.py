@@ -10,9 +10,11 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 import planners
 from planners import checks
+from planners.errors import ignoring
 from planners.exact.regret import optimum_of
 from planners.policies.adapters import as_policy
 from planners.policies.wrappers import EnvLike
+from qenvs import Model
 from qenvs.atomic import atomic_file
 
 
@@ -28,8 +30,9 @@ class GapCallback(BaseCallback):
     """Logs the exact cost and gap of the agent in training, and keeps the best one.
 
     It works with PPO, A2C, DQN and MaskablePPO, takes no env steps and draws no random numbers.
-    The figures go to the agent's logger, and so to TensorBoard, as `exact/cost` and `exact/gap`.
-    A checkpoint that cannot be evaluated gives a warning, and training goes on.
+    The figures go to the agent's logger, and so to TensorBoard, as `exact/cost`, `exact/gap`
+    and `exact/trapped`. A checkpoint that cannot be evaluated gives a warning, and training goes
+    on.
 
     Args:
         env: The env or model to evaluate on. By default, the one that the agent trains on.
@@ -45,6 +48,8 @@ class GapCallback(BaseCallback):
         curve (list[Checkpoint]): The checkpoints, as `(steps, cost, gap)`.
         best (Checkpoint | None): The cheapest of them.
         best_parameters (dict | None): Its weights, for the agent's `set_parameters`.
+        traps (dict[int, planners.Trap]): By their steps, the checkpoints that end in a trap. Each
+            new kind draws a `TrapWarning`, and so does the final agent's.
     """
 
     def __init__(
@@ -66,13 +71,13 @@ class GapCallback(BaseCallback):
         self.curve: list[Checkpoint] = []
         self.best: Checkpoint | None = None
         self.best_parameters: dict[str, Any] | None = None
+        self.traps: dict[int, planners.Trap] = {}
         self._last = 0
+        self._solves, self._solved = optimum is None, ""
 
     def _on_training_start(self) -> None:
         # What is wrong with the set-up should stop the run now, not spoil every checkpoint.
-        model = as_policy(self._env(), self.model, self.deterministic)[0]
-        if isinstance(self.optimum, planners.Solution | None):
-            self.optimum = optimum_of(model, self.optimum, "optimum")
+        self._follow(as_policy(self._env(), self.model, self.deterministic)[0])
         if self.best_path is not None:
             self.best_path.parent.mkdir(parents=True, exist_ok=True)
         self._last = self.model.num_timesteps
@@ -86,29 +91,48 @@ class GapCallback(BaseCallback):
 
     def _on_training_end(self) -> None:
         if self.model.num_timesteps > self._last:
-            self._checkpoint()
+            self._checkpoint(is_final=True)
 
     def _env(self) -> Any:
         return self.training_env if self.env is None else self.env
 
-    def _checkpoint(self) -> None:
+    def _checkpoint(self, is_final: bool = False) -> None:
         steps = self._last = self.model.num_timesteps
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", planners.TruncationWarning)  # usual, early on
+            # Overflow is usual early on, and a trap is told below, with its step.
+            with ignoring(planners.TruncationWarning, planners.TrapWarning):
                 found = planners.evaluate(self._env(), self.model, deterministic=self.deterministic)
+            self._follow(found.model)
         except (planners.ConvergenceError, ArithmeticError, MemoryError, ValueError) as error:
             warnings.warn(f"No exact cost at step {steps:,}: {error}", RuntimeWarning, stacklevel=2)
             return
         point = Checkpoint(steps, found.cost, self._gap(found.cost))
+        if found.trap:
+            self._note(found.trap, steps, is_final)
         self.curve.append(point)
         self.logger.record("exact/cost", point.cost)
         self.logger.record("exact/gap", point.gap)
+        self.logger.record("exact/trapped", int(found.trap is not None))
         self.logger.dump(steps)
         if self.verbose:
-            print(f"Step {steps:,}: cost {point.cost:.6g}, gap {point.gap:.2%}")
+            trapped = f"; it {found.trap.description}" if found.trap else ""
+            print(f"Step {steps:,}: cost {point.cost:.6g}, gap {point.gap:.2%}{trapped}")
         if self.best is None or point.cost < self.best.cost:
             self._keep(point)
+
+    def _follow(self, model: Model) -> None:
+        """Keep the optimum that of the env's model, which a curriculum may replace."""
+        if self._solves and self._solved != model.dynamics.digest:
+            self.optimum, self._solved = planners.solve(model), model.dynamics.digest
+            self.best = None  # it was the best on another problem
+        elif isinstance(self.optimum, planners.Solution):
+            optimum_of(model, self.optimum, "optimum")
+
+    def _note(self, trap: planners.Trap, steps: int, is_final: bool) -> None:
+        """Warn of each kind of trap once, and of the final agent's in any case."""
+        if is_final or all(each.description != trap.description for each in self.traps.values()):
+            warnings.warn(f"At step {steps:,}: {trap}", planners.TrapWarning, stacklevel=2)
+        self.traps[steps] = trap
 
     def _gap(self, cost: float) -> float:
         if isinstance(self.optimum, planners.Solution):

@@ -2,20 +2,16 @@
 
 import json
 import pickle
-import random
 import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
-import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 
 from agents.settings import CLASSES
 from agents.vec_env import QueueingVecEnv
+from planners.policies.copies import generators_kept
 from planners.policies.wrappers import EnvLike
 from qenvs import InputError
 
@@ -33,7 +29,8 @@ def load(path: str | Path) -> BaseAlgorithm:
         raise InputError(f"There is no file {path}. Give the zip file that model.save() wrote.")
     algorithm = _algorithm(file)
     try:
-        with _generators_kept(), warnings.catch_warnings():
+        # Loading a seeded agent reseeds the global generators, which belong to the caller.
+        with generators_kept(), warnings.catch_warnings():
             # A DQN with n-step returns takes its own restored buffer for a user's.
             warnings.filterwarnings("ignore", r"`n_steps=\d+` is ignored")
             return CLASSES[algorithm].load(file, device="cpu")
@@ -94,15 +91,3 @@ def _algorithm(file: Path) -> str:
         f"{file} holds no PPO, MaskablePPO, A2C or DQN model. Load it with its own class, and "
         "pass it to planners.evaluate."
     )
-
-
-@contextmanager
-def _generators_kept() -> Iterator[None]:
-    """Loading a seeded agent reseeds the global generators, which belong to the caller."""
-    states = random.getstate(), np.random.get_state()  # noqa: NPY002
-    try:
-        with torch.random.fork_rng(devices=[]):
-            yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])  # noqa: NPY002

@@ -5,7 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from planners.policies.wrappers import EnvLike, model_of
+from planners.policies.wrappers import EnvLike, model_of, view_of
 from qenvs import InputError, Model, make_model
 from qenvs.errors import shorten
 from qenvs.registry import EPISODE_STEPS, build_model
@@ -31,6 +31,8 @@ def problem_of(env: EnvLike, env_kwargs: Mapping[str, Any] | None = None) -> tup
         model, spec = make_model(env, **keywords), gym.spec(env)
     else:
         _refuse_reward_wrappers(env)
+        if (view := view_of(env)).changes_masks:
+            raise _left_out(view.names())
         model, spec = build_model(model_of(env), keywords), getattr(env, "spec", None)
     if horizon is None:
         horizon = getattr(spec, "max_episode_steps", None) or EPISODE_STEPS
@@ -40,8 +42,12 @@ def problem_of(env: EnvLike, env_kwargs: Mapping[str, Any] | None = None) -> tup
 def _refuse_reward_wrappers(env: EnvLike) -> None:
     while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         if isinstance(env, _REWARD_WRAPPERS):
-            raise InputError(
-                f"The env is wrapped in {type(env).__name__}, which the batched simulator would "
-                "leave out. Pass env.unwrapped, or give the wrapped env to Stable-Baselines3."
-            )
+            raise _left_out(type(env).__name__)
         env = env.env
+
+
+def _left_out(names: str) -> InputError:
+    return InputError(
+        f"The env is wrapped in {names}, which the batched simulator would leave out. Pass "
+        "env.unwrapped, or give the wrapped env to Stable-Baselines3."
+    )

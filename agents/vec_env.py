@@ -12,9 +12,11 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from agents.problem import problem_of
 from planners.policies.wrappers import EnvLike
-from qenvs import InputError, QueueingVectorEnv
+from qenvs import InputError, Model, QueueingVectorEnv
 from qenvs.description import Floats
 from qenvs.errors import shorten
+from qenvs.runs_model import noted
+from qenvs.starts import read_options
 
 
 class QueueingVecEnv(VecEnv):
@@ -29,9 +31,6 @@ class QueueingVecEnv(VecEnv):
         seed: Seeds the first reset. An algorithm's own `seed` replaces it.
         env_kwargs: Keywords for the model, and `max_episode_steps` (-1 for no limit).
         render_mode: `"rgb_array"`, or None.
-
-    Attributes:
-        model (qenvs.Model): What the planners work on.
     """
 
     def __init__(
@@ -42,10 +41,10 @@ class QueueingVecEnv(VecEnv):
         env_kwargs: Mapping[str, Any] | None = None,
         render_mode: str | None = None,
     ) -> None:
-        self.model, horizon = problem_of(env, env_kwargs)
+        model, horizon = problem_of(env, env_kwargs)
         self.render_mode = render_mode
         self._batch = QueueingVectorEnv(
-            self.model, n_envs, horizon, gym.vector.AutoresetMode.DISABLED, render_mode
+            model, n_envs, horizon, gym.vector.AutoresetMode.DISABLED, render_mode
         )
         super().__init__(
             self._batch.num_envs,
@@ -56,15 +55,29 @@ class QueueingVecEnv(VecEnv):
         self._created = time.time()
         self._restart()
 
+    @property
+    def model(self) -> Model:
+        """What the planners work on."""
+        return self._batch.model
+
+    @model.setter
+    def model(self, model: Model) -> None:
+        self.set_attr("model", model)
+
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Seed the next reset, and return the seed for each copy. All draw from one generator."""
         self._seed = seed
         return [seed] * self.num_envs
 
     def reset(self) -> NDArray[np.float32]:
-        """Put every copy in the initial state, and return the observations."""
-        seed, self._seed = self._seed, None
-        return self._restart(seed)
+        """Start every copy afresh, as `set_options` says, and return the observations."""
+        given = [read_options(each, ("observation",)).get("observation") for each in self._options]
+        dynamics, seed, self._seed = self.model.dynamics, self._seed, None
+        self._reset_options()
+        if all(each is None for each in given):
+            return self._restart(seed)
+        rows = [dynamics.observe(dynamics.start) if each is None else each for each in given]
+        return self._restart(seed, {"observation": rows})
 
     def step_async(self, actions: NDArray[Any]) -> None:
         """Take one action per copy, for `step_wait`."""
@@ -95,7 +108,7 @@ class QueueingVecEnv(VecEnv):
 
     def action_masks(self) -> NDArray[np.bool_]:
         """Return which actions each copy allows, one flat row per copy."""
-        return self._masks.copy()
+        return noted(self._masks.copy())
 
     def get_images(self) -> Sequence[NDArray[Any] | None]:
         """Return one frame per copy."""
@@ -129,8 +142,8 @@ class QueueingVecEnv(VecEnv):
         """Return True for `Monitor` alone, whose work this env does."""
         return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]
 
-    def _restart(self, seed: int | None = None) -> NDArray[np.float32]:
-        observations, info = self._batch.reset(seed=seed)
+    def _restart(self, seed: int | None = None, options: Any = None) -> NDArray[np.float32]:
+        observations, info = self._batch.reset(seed=seed, options=options)
         self._masks = info["action_mask"].view(np.bool_)
         self._returns: Floats = np.zeros(self.num_envs)
         self._length = 0

@@ -1,8 +1,11 @@
 from . import perturbation as perturbation, value_functions as value_functions
 from .errors import (
     ConvergenceError as ConvergenceError,
+    OptimumWarning as OptimumWarning,
+    PolicyWarning as PolicyWarning,
     SimulationWarning as SimulationWarning,
     TooLargeError as TooLargeError,
+    TrapWarning as TrapWarning,
     TruncationWarning as TruncationWarning,
 )
 from .exact.evaluation import Evaluation as Evaluation, evaluate as evaluate
@@ -12,6 +15,7 @@ from .exact.iteration import Iteration as Iteration
 from .exact.regret import Mistake as Mistake, Regret as Regret, gap as gap, regret as regret
 from .exact.solver import Solution as Solution, solve as solve
 from .exact.storage import load_solution as load_solution, save_solution as save_solution
+from .exact.traps import Trap as Trap
 from .exact.truncation import (
     TruncationCheck as TruncationCheck,
     check_truncation as check_truncation,

@@ -13,6 +13,7 @@ MOVED = {
     **together("perturbation", "perturbation.network", "blocking propagation realization"),
     "arguments": "checks",
     "buffers": "families.buffer_sizing.design",
+    "exact.enumeration": "qenvs.compiled.enumeration exact.transitions",
     "exact.potentials": "exact.improvement",
     "gradients.critic": "approximation.fitting simulation.critic",
     "gradients.learned": "learning.rounds",

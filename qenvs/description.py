@@ -53,6 +53,7 @@ class Event:
         target: The queue that it leads to.
         arrival: Whether modulation scales its rate, as part of stream `source`.
         completion: Whether it counts as a customer for `criterion="customer"`.
+        abandonment: Whether a customer leaves unserved. `solve` warns if a queue's all do.
     """
 
     name: str
@@ -61,6 +62,7 @@ class Event:
     target: int = 0
     arrival: bool = False
     completion: bool = False
+    abandonment: bool = False
 
 
 class Tag(NamedTuple):

@@ -9,14 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qenvs.compiled import kernels
+from qenvs.compiled.dynamics import Dynamics
 from qenvs.model import Model
 from qenvs.registry import build_model
 from qenvs.rendering import RENDER_MODES, check_render_mode, render
+from qenvs.runs_model import RunsModel, noted
+from qenvs.starts import read_options, start_states
 
 _UNIFORMS = 512  # drawn at once, since a call to the generator costs as much as a tick
 
 
-class QueueingEnv(gym.Env[NDArray[np.float32], Any]):
+class QueueingEnv(RunsModel, gym.Env[NDArray[np.float32], Any]):
     """One step is one tick of a model's uniformized clock.
 
     The reward is `-(cost rate + uniformization rate * lump costs)`, so the long-run mean reward
@@ -44,15 +47,23 @@ class QueueingEnv(gym.Env[NDArray[np.float32], Any]):
         bounds = pairwise(dynamics.layout.first_action.tolist())
         self._choices = [slice(*pair) for pair in bounds] if len(self._options) > 1 else []
         self._uniforms: list[float] = []
-        self._compiled: tuple[Any, ...] | None = None
+        self._drawn_from: np.random.Generator | None = None
+
+    def _renew_spaces(self, dynamics: Dynamics) -> None:
+        self.observation_space = dynamics.observation_space()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        """Start from the model's initial state, and return its observation and an info dict."""
+        """Start afresh, and return the first observation and an info dict.
+
+        That is the model's initial state, or `options["observation"]` if the model can reach it.
+        """
+        given = read_options(options, ("observation",)).get("observation")
+        state = self.model.dynamics.start if given is None else start_states(self.model, given)[0]
         super().reset(seed=seed)
         self._uniforms = []
-        self._state = self.model.dynamics.start.copy()
+        self._state = state.copy()
         mask = self.action_masks().view(np.int8)
         return self.model.dynamics.observe(self._state), self._info(mask)
 
@@ -62,7 +73,9 @@ class QueueingEnv(gym.Env[NDArray[np.float32], Any]):
         Returns:
             The observation, the reward, `terminated` (always False), `truncated` and an info dict.
         """
-        kernel, values, layout = self._compiled or self._compile()
+        if self._is_behind():
+            self._compile()
+        kernel, values, layout = self._kernel
         options = self._options
         try:
             if not self._choices:
@@ -74,8 +87,9 @@ class QueueingEnv(gym.Env[NDArray[np.float32], Any]):
         except (TypeError, AttributeError, OverflowError):
             options[...] = self.model.dynamics.options(action, 1)[0]
         uniforms = self._uniforms
-        if not uniforms:
-            uniforms += self.np_random.random(_UNIFORMS)[::-1].tolist()
+        if not uniforms or self._np_random is not self._drawn_from:
+            self._drawn_from = self.np_random
+            uniforms[:] = self._drawn_from.random(_UNIFORMS)[::-1].tolist()
         observed, actions = self._sizes
         observation, mask = np.empty(observed, _FLOAT32), np.empty(actions, _INT8)
         reward = kernel(values, layout, self._state, options, uniforms[-1], observation, mask)
@@ -86,7 +100,7 @@ class QueueingEnv(gym.Env[NDArray[np.float32], Any]):
 
     def action_masks(self) -> NDArray[np.bool_]:
         """Return which actions are allowed, as sb3-contrib expects: one flat vector."""
-        return self.model.dynamics.masks(self._state[None])[0]
+        return noted(self.model.dynamics.masks(self._state[None])[0])
 
     def render(self) -> Any:
         """Return the current state as text or as an image."""
@@ -98,18 +112,17 @@ class QueueingEnv(gym.Env[NDArray[np.float32], Any]):
             return {"action_mask": tuple(map(mask.__getitem__, self._choices))}
         return {"action_mask": mask}
 
-    def _compile(self) -> tuple[Any, ...]:
-        dynamics = self.model.dynamics
+    def _compile(self) -> None:
+        dynamics = self._catch_up(self._state[None])
         model = dynamics.values, dynamics.layout
         outputs = np.empty(1, np.float32), np.empty(1, np.int8)
         kernel = dynamics.kernel(
             kernels.step_one, *model, self._state, self._options, 0.0, *outputs
         )
-        self._compiled = kernel, *model
-        return self._compiled
+        self._kernel = kernel, *model
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_compiled": None}
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_drawn_from": state.get("_np_random"), **state})
 
 
 _FLOAT32, _INT8 = np.dtype(np.float32), np.dtype(np.int8)

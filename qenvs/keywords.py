@@ -46,6 +46,44 @@ def plain(value: Any) -> Any:
     return value
 
 
+class FrozenError(InputError, TypeError):
+    """A keyword was edited in place."""
+
+
+class Frozen:
+    """Makes a list or a dict refuse every edit."""
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise FrozenError(
+            f"A model's keyword, here {shorten(self)}, cannot be edited. Make a new model with "
+            "model.replace(keyword=value)."
+        )
+
+    __setitem__ = __delitem__ = __iadd__ = __imul__ = __ior__ = clear = pop = _refuse
+    append = extend = insert = remove = reverse = sort = popitem = setdefault = update = _refuse
+
+
+class _FrozenList(Frozen, list[Any]):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)  # a copy is the user's own
+
+
+class _FrozenDict(Frozen, dict[Any, Any]):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+def frozen(value: Any) -> Any:
+    """Return a checked keyword with its lists and dicts locked, at every depth."""
+    if type(value) is list:
+        return _FrozenList([item if type(item) is float else frozen(item) for item in value])
+    if type(value) is dict:
+        return _FrozenDict({key: frozen(item) for key, item in value.items()})
+    if isinstance(value, NestedTable):
+        return value.model_copy(update={name: frozen(item) for name, item in value})
+    return value
+
+
 def common_length(what: str, **keywords: Any) -> int:
     """Return the length that the lists among `keywords` share, or 1 if all are scalars."""
     lists = {name: value for name, value in keywords.items() if isinstance(value, list)}

@@ -1,13 +1,18 @@
 """The base class of every model, built in or not."""
 
 import json
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
+from operator import itemgetter
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from qenvs.compiled.dynamics import FUNCTIONS, Dynamics
+from qenvs.compiled.snapshot import Snapshot
 from qenvs.description import (
     Averages,
     Description,
@@ -19,7 +24,7 @@ from qenvs.description import (
     Tag,
 )
 from qenvs.errors import InputError, unknown_name
-from qenvs.keywords import PositiveRate, explain, plain
+from qenvs.keywords import PositiveRate, explain, frozen, plain
 from qenvs.modulation import Modulation
 
 
@@ -34,6 +39,7 @@ class Model(BaseModel):
     Attributes:
         uniformization_rate: Ticks per unit of time; by default the least that is possible.
         instances: Named sets of keywords. The first is the default.
+        cures_for_neglect: What `solve` advises if the optimum wins by not serving.
     """
 
     model_config = ConfigDict(
@@ -41,6 +47,9 @@ class Model(BaseModel):
     )
 
     instances: ClassVar[dict[str, dict[str, Any]]] = {}
+    cures_for_neglect: ClassVar[str] = (
+        "charge more for a customer who is lost, raise the capacity, or mask the actions that idle"
+    )
 
     uniformization_rate: PositiveRate | None = None
 
@@ -51,6 +60,7 @@ class Model(BaseModel):
             super().__init__(**keywords)
         except ValidationError as error:
             raise explain(error, [*cls.model_fields, "instance"]) from None
+        vars(self).update({name: frozen(getattr(self, name)) for name in cls.model_fields})
         for name in FUNCTIONS:
             if name != "allowed" and getattr(cls, name) is getattr(Model, name):
                 raise InputError(f"{cls.__name__} must define {name}(p, state, ...).")
@@ -109,25 +119,60 @@ class Model(BaseModel):
         """Return what operators ask for, as `{measure: {place: value}}`."""
         counts = {
             component.name: float(mean)
-            for component, mean in zip(self.dynamics.components, averages.mean, strict=True)
+            for component, mean in zip(self.dynamics.components, averages.mean, strict=False)
             if component.role in ("queue", "count")
         }
         rates = zip(averages.events, averages.event_rates, strict=True)
         return {"mean": counts, "rate": {event.name: float(rate) for event, rate in rates}}
 
+    def masks(self, observations: ArrayLike) -> NDArray[np.bool_]:
+        """Return the actions that each observation allows, a row each as `action_masks` gives it.
+
+        One observation gives one flat mask.
+
+        Examples:
+            >>> qenvs.Polling(switchover_times=1).masks([[3, 0, 1, 0], [3, 0, 1, 1]]).tolist()
+            [[True, True], [False, True]]
+        """
+        dynamics, given = self.dynamics, np.asarray(observations)
+        masks = dynamics.masks(dynamics.states(np.atleast_2d(given)))
+        return masks[0] if given.ndim == 1 else masks
+
+    def why_unreachable(self, state: State) -> str | None:
+        """Return why the model can never be in a state, if that is easy to tell, or else None.
+
+        A reset to a given observation asks this. It is all the check that a very large model gets.
+        """
+        return None
+
     def stations(self, state: State) -> list[Station]:
         """Return the rows that render a state."""
+        dynamics = self.dynamics
+        shown = dynamics.components[: dynamics.observed - (dynamics.layout.period >= 0)]
         return [
-            Station(component.name, note=self.dynamics.word(index, state[index]))
+            Station(component.name, note=dynamics.word(index, state[index]))
             if component.role == "label"
             else Station(component.name, waiting=int(state[index]))
-            for index, component in enumerate(self.dynamics.components[: self.dynamics.observed])
+            for index, component in enumerate(shown)
         ]
 
-    @cached_property
+    @property
     def dynamics(self) -> Dynamics:
-        """The compiled dynamics, with the names of the components, events and actions."""
-        return Dynamics(self)
+        """The compiled dynamics, with the names of the components, events and actions.
+
+        They follow any change to a constant or a function that the model's code reads.
+        """
+        return self._current().dynamics
+
+    def _current(self) -> "_Built":
+        built = self.__dict__.get("_built")
+        if built is not None and built.is_current(self):
+            return built
+        for name in list(vars(self)) if built else ():
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(self)[name]
+        built = vars(self)["_built"] = _Built(self)
+        return built
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -138,21 +183,68 @@ class Model(BaseModel):
         """Return this model with some keywords changed."""
         return type(self)(**self._override(self.keywords, keywords))
 
-    @cached_property
-    def _identity(self) -> tuple[type, str]:
-        return type(self), json.dumps(self.keywords, default=repr)
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """Return `replace(**update)`. pydantic's own would leave the new keywords unchecked."""
+        return self.replace(**(update or {}))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self._identity == other._identity
+        if not isinstance(other, Model) or type(other) is not type(self):
+            return False
+        ours, theirs = self._current(), other._current()
+        return ours is theirs or (ours.text(self), ours.dynamics) == (
+            theirs.text(other),
+            theirs.dynamics,
+        )
 
     def __hash__(self) -> int:
-        return hash(self._identity)
+        return hash((type(self), self._current().text(self)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuild, (type(self), self.keywords)
 
     def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:
         return self  # immutable, and copies would lose the cached tables
+
+
+def watch(model: Model) -> Callable[[], bool] | None:
+    """Return a quick test that a model's dynamics are still as now; None if they cannot change."""
+    built, fields = model._current(), vars(model)
+    if not built.code.can_change:
+        return None
+    constants_are_current = built.code.constants_are_current
+    return lambda: fields["_built"] is built and constants_are_current()
+
+
+def performance_of(model: Model, averages: Averages) -> Performance:
+    """Return a model's `performance`, which like its other functions is not shown the period."""
+    hide = model.dynamics.without_period
+    own = replace(averages, mean=hide(averages.mean), occupied=hide(averages.occupied))
+    try:
+        return model.performance(own)
+    except IndexError:  # it reads the period by position
+        return model.performance(averages)
+
+
+class _Built:
+    """A model's dynamics, with the keywords and the code that they were made from."""
+
+    def __init__(self, model: Model) -> None:
+        cls = type(model)
+        self.dynamics = Dynamics(model)
+        self._read = itemgetter(*cls.model_fields)
+        self._keywords = self._read(vars(model))
+        is_own = not (self.dynamics.is_built_in and cls.__module__.startswith("qenvs."))
+        self.code = Snapshot(cls, self._keywords) if is_own else Snapshot()
+        self._text: str | None = None
+
+    def is_current(self, model: Model) -> bool:
+        is_same_code = not self.code.can_change or self.code.is_current()
+        return is_same_code and self._read(model.__dict__) == self._keywords
+
+    def text(self, model: Model) -> str:
+        """Return the keywords as JSON."""
+        self._text = self._text or json.dumps(model.keywords, default=repr)
+        return self._text
 
 
 def _rebuild(cls: type[Model], keywords: dict[str, Any]) -> Model:

@@ -25,6 +25,7 @@ class OldNames:
     Attributes:
         package: The package that the names are relative to.
         moved: For each old name the new one, or several with spaces between them.
+            A name that starts with `qenvs.` is not relative.
     """
 
     package: str
@@ -39,7 +40,8 @@ class OldNames:
     def create_module(self, spec: ModuleSpec) -> ModuleType:
         content: dict[str, object] = {}
         for new in spec.loader_state.split():
-            content |= vars(importlib.import_module(f"{self.package}.{new}"))
+            name = new if new.startswith("qenvs.") else f"{self.package}.{new}"
+            content |= vars(importlib.import_module(name))
         module = ModuleType(spec.name)
         vars(module).update({name: each for name, each in content.items() if name[:2] != "__"})
         return module

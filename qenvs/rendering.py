@@ -26,9 +26,11 @@ def render(model: Model, state: State, mode: str | None) -> Any:
     """Return one frame."""
     if mode is None:
         return None
-    stations = model.stations(state)
-    period = model.dynamics.layout.period
-    if period >= 0 and type(model).stations is not Model.stations:
+    try:
+        stations = model.stations(model.dynamics.without_period(state))
+    except IndexError:  # it reads the period by position
+        stations = model.stations(state)
+    if (period := model.dynamics.layout.period) >= 0:
         stations.append(Station("period", note=str(state[period])))
     return _text(stations) if mode == "ansi" else _image(stations)
 

@@ -8,12 +8,15 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from qenvs.compiled.batch import new_batch, step_batch
+from qenvs.compiled.batch import Batch, new_batch, step_batch
+from qenvs.compiled.dynamics import Dynamics
 from qenvs.description import State
 from qenvs.errors import InputError, shorten, unknown_name
 from qenvs.model import Model
 from qenvs.registry import build_model
 from qenvs.rendering import RENDER_MODES, check_render_mode, render
+from qenvs.runs_model import RunsModel, noted
+from qenvs.starts import read_options, start_states
 
 Flags = NDArray[np.bool_]
 Observations = NDArray[np.float32]
@@ -22,7 +25,7 @@ MAX_ENVS = 2**20
 _NEVER = 2**62
 
 
-class QueueingVectorEnv(VectorEnv):
+class QueueingVectorEnv(RunsModel, VectorEnv):
     """The batch behind `gym.make_vec`. Its copies draw from one generator, in turn.
 
     `info["action_mask"]` and `action_masks()` have one flat row per copy.
@@ -46,8 +49,8 @@ class QueueingVectorEnv(VectorEnv):
     ) -> None:
         if not isinstance(num_envs, int | np.integer) or not 1 <= num_envs <= MAX_ENVS:
             raise InputError(f"num_envs = {shorten(num_envs)}: give a number from 1 to {MAX_ENVS}.")
-        self.model = build_model(model, keywords)
         self.num_envs = int(num_envs)
+        self.model = build_model(model, keywords)
         self.render_mode = check_render_mode(render_mode)
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = {
@@ -61,27 +64,36 @@ class QueueingVectorEnv(VectorEnv):
         self.single_action_space = dynamics.action_space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._batch = new_batch(dynamics.layout, np.tile(dynamics.start, (self.num_envs, 1)))
-        self._batch.masks[:] = dynamics.masks(self.states)
+        self._batch = _batch_of(dynamics, np.tile(dynamics.start, (self.num_envs, 1)))
         self._horizon = _horizon(max_episode_steps)
         self._steps = 0
         # Deadlines, unlike counters, need no update on the steps between truncations.
         self._deadlines = np.full(self.num_envs, self._horizon)
         self._next_deadline = self._horizon
-        self._kernel: Any = None
+
+    def _renew_spaces(self, dynamics: Dynamics) -> None:
+        self.single_observation_space = dynamics.observation_space()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
-        """Reset all copies, or those in `options["reset_mask"]`. Return observations and info."""
+        """Reset all copies, or those in `options["reset_mask"]`. Return observations and info.
+
+        They start from `options["observation"]` if it is given: one for all, or a row per copy.
+        After a truncation a copy starts from the model's initial state.
+        """
+        given = read_options(options, ("observation", "reset_mask"))
+        chosen = np.asarray(given.get("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        if chosen.shape != (self.num_envs,) or chosen.dtype != np.bool_:
+            raise InputError(f"reset_mask = {shorten(chosen)}: give one bool per env.")
+        observation = given.get("observation")
+        states = None if observation is None else start_states(self.model, observation, chosen)
         if seed is None or isinstance(seed, int | np.integer):
             super().reset(seed=None if seed is None else int(seed))
         else:
             self.np_random = np.random.default_rng(list(seed))
-        chosen = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
-        if chosen.shape != (self.num_envs,) or chosen.dtype != np.bool_:
-            raise InputError(f"reset_mask = {shorten(chosen)}: give one bool per env.")
-        observations, masks = self._restart(chosen)
+        observations, masks = self._restart(chosen, states)
         return observations, self._info(masks)
 
     def step(
@@ -105,7 +117,9 @@ class QueueingVectorEnv(VectorEnv):
 
     def action_masks(self) -> Flags:
         """Return which actions each copy allows."""
-        return self._batch.masks.astype(bool)
+        if self._is_behind():
+            return noted(self.model.dynamics.masks(self.states))
+        return noted(self._batch.masks.astype(bool))
 
     @property
     def states(self) -> State:
@@ -125,22 +139,29 @@ class QueueingVectorEnv(VectorEnv):
         return self.model.dynamics.options(actions, self.num_envs)
 
     def _tick(self, options: State) -> tuple[Observations, NDArray[np.float64], NDArray[np.int8]]:
-        dynamics = self.model.dynamics
+        if self._is_behind():
+            self._compile(options)
+        kernel, values, layout = self._kernel
         uniforms, rewards = self.np_random.random(self.num_envs), np.empty(self.num_envs)
-        observations = np.empty((self.num_envs, dynamics.observed), dtype=np.float32)
-        model = dynamics.values, dynamics.layout
-        arguments = *model, self._batch, options, uniforms, rewards, observations
-        if self._kernel is None:
-            self._kernel = dynamics.kernel(step_batch, *arguments)
-        refused = self._kernel(*arguments)
+        observations = np.empty((self.num_envs, layout.observed), dtype=np.float32)
+        refused = kernel(values, layout, self._batch, options, uniforms, rewards, observations)
         if refused >= 0:
-            raise dynamics.bad_action(options[refused].squeeze().tolist())
+            raise self.model.dynamics.bad_action(options[refused].squeeze().tolist())
         return observations, rewards, self._batch.masks.copy()
 
-    def _restart(self, chosen: Flags) -> tuple[Observations, NDArray[np.int8]]:
+    def _compile(self, options: State) -> None:
+        dynamics = self._catch_up(self.states)
+        self._batch = _batch_of(dynamics, self.states)
+        model, floats = (dynamics.values, dynamics.layout), np.empty(1)
+        arguments = *model, self._batch, options, floats, floats, np.empty((1, 1), np.float32)
+        self._kernel = dynamics.kernel(step_batch, *arguments), *model
+
+    def _restart(
+        self, chosen: Flags, states: State | None = None
+    ) -> tuple[Observations, NDArray[np.int8]]:
         dynamics, batch = self.model.dynamics, self._batch
-        batch.states[chosen] = dynamics.start
-        batch.masks[chosen] = dynamics.masks(dynamics.start[None])
+        states = dynamics.start[None] if states is None else states
+        batch.states[chosen], batch.masks[chosen] = states, dynamics.masks(states)
         self._deadlines[chosen] = self._steps + self._horizon
         self._next_deadline = int(self._deadlines.min())
         return dynamics.observe(batch.states), batch.masks.copy()
@@ -150,8 +171,11 @@ class QueueingVectorEnv(VectorEnv):
         present.fill(True)
         return {"action_mask": masks, "_action_mask": present}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_kernel": None}
+
+def _batch_of(dynamics: Dynamics, states: State) -> Batch:
+    batch = new_batch(dynamics.layout, states)
+    batch.masks[:] = dynamics.masks(states)
+    return batch
 
 
 def _final_info(observations: Observations, masks: Any, ended: Flags) -> dict[str, Any]:

@@ -6,7 +6,8 @@ import numpy as np
 
 from planners.exact.tables import Tables
 from planners.markov.potentials import Potentials, places_in
-from qenvs.description import Floats
+from planners.markov.transient import Occupancy
+from qenvs.description import Floats, Integers
 
 
 class PolicyChain:
@@ -15,9 +16,10 @@ class PolicyChain:
     Attributes:
         choices: The probabilities from decisions to posts.
         lumps: The expected lump cost of the action in each decision state.
-        rates: The chain's rates; the diagonal means nothing.
+        rates: The chain's rates. With the diagonal, each row sums to the uniformization rate.
         costs: Its cost rates.
         start: Its initial distribution.
+        keys: Its states' keys.
         grid: Its states' coordinates.
     """
 
@@ -43,8 +45,8 @@ class PolicyChain:
             self.costs = self.choices @ tables.costs + tables.rate * self.lumps
             self.start = (np.arange(len(self.lumps)) == tables.start).astype(float)
         self.rates.eliminate_zeros()
-        keys = tables.decision_keys if self._posts is None else tables.post_keys[self._posts]
-        self.grid = tables.grid(keys)
+        self.keys = tables.decision_keys if self._posts is None else tables.post_keys[self._posts]
+        self.grid = tables.grid(self.keys)
 
     def distributions(self, distribution: Floats) -> tuple[Floats, Floats]:
         """Turn a stationary distribution into the share of ticks in each decision and post."""
@@ -53,6 +55,20 @@ class PolicyChain:
         posts = np.zeros(len(self.tables.costs))
         posts[self._posts] = distribution
         return posts @ self.events / self.tables.rate, posts
+
+    def visited(self, members: Integers) -> tuple[Integers, Integers]:
+        """Return the decision states and the posts that go with a closed set of its states."""
+        weights = np.bincount(members, minlength=len(self.costs)).astype(float)
+        decisions, posts = self.distributions(weights)
+        return np.flatnonzero(decisions), np.flatnonzero(posts)
+
+    def episode_distributions(self, found: Occupancy, steps: int) -> tuple[Floats, Floats]:
+        """Likewise for the first steps, which begin with a decision and end with a post."""
+        decisions, posts = self.distributions(found.shares)
+        if self._posts is not None:
+            decisions = np.maximum(decisions - self.distributions(found.last)[0] / steps, 0)
+            decisions[self.tables.start] += 1 / steps
+        return decisions, posts
 
     def decision_values(self, potentials: Potentials, with_lumps: bool = True) -> Potentials:
         """Turn the chain's potentials into the relative value of each decision state."""

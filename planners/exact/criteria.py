@@ -9,13 +9,15 @@ import numpy as np
 
 from planners.errors import ConvergenceError
 from planners.exact.bellman import Bellman
-from planners.exact.evaluation import Evaluation, completion_rates, evaluate_weights, overflow
+from planners.exact.evaluation import Evaluation, evaluate_weights
+from planners.exact.flows import completion_rates
 from planners.exact.iteration import METHODS, Iteration, certify
 from planners.exact.tables import Tables
 from planners.markov import kernels
 from planners.markov.long_run import long_run
 from planners.markov.precision import allowed_width
 from qenvs import Model
+from qenvs.description import Floats
 
 _RATIO_ROUNDS = 50
 
@@ -56,12 +58,20 @@ class Optimum:
     cost: float
     history: list[Iteration]
     average_cost: float
-    overflow_probability: float
+    posts: Floats  # the policy's long-run distribution
 
 
 def _largest_cost(tables: Tables) -> float:
     running, lump = (float(np.abs(each).max()) for each in (tables.costs, tables.option_lumps))
     return running or tables.rate * lump
+
+
+def floor_of(model: Model, tables: Tables, criterion: str, discount: float | None) -> float:
+    """Return how far apart the default tolerance lets the bounds be, however small the cost."""
+    largest = _largest_cost(tables)
+    if criterion == "customer":
+        largest /= completion_rates(model, tables).max() or 1.0
+    return allowed_width(None, (0.0, 0.0), largest / (1 - (discount or 0.0)), np.inf)
 
 
 def _evaluate(model: Model, tables: Tables, bellman: Bellman) -> Evaluation:
@@ -80,7 +90,7 @@ def _average(model: Model, tables: Tables, bellman: Bellman, search: Search) -> 
     found = long_run(chain, bellman.residuals[used], start, np.inf, grid)
     cost = min(max(found.cost, history[-1].lower), history[-1].upper)
     posts: Any = np.bincount(used, found.distribution, len(tables.costs))
-    return Optimum(cost, history, cost, overflow(model, tables, posts))
+    return Optimum(cost, history, cost, posts)
 
 
 def discounted_bounds(bellman: Bellman, tables: Tables, step: Iteration) -> Iteration:
@@ -95,7 +105,7 @@ def _discounted(model: Model, tables: Tables, bellman: Bellman, search: Search) 
     history = search.run(bellman, width, partial(discounted_bounds, bellman, tables))
     cost = (history[-1].lower + history[-1].upper) / 2
     evaluation = _evaluate(model, tables, bellman)
-    return Optimum(cost, history, evaluation.cost, evaluation.overflow_probability)
+    return Optimum(cost, history, evaluation.cost, evaluation._posts)
 
 
 def _per_customer(model: Model, tables: Tables, bellman: Bellman, search: Search) -> Optimum:
@@ -114,7 +124,7 @@ def _per_customer(model: Model, tables: Tables, bellman: Bellman, search: Search
         if best is not None and steps[-1].lower >= 0:
             evaluation, bellman.picks = best
             history.append(Iteration(price, evaluation.cost_per_customer, changes))
-            measures = evaluation.cost, evaluation.overflow_probability
+            measures = evaluation.cost, evaluation._posts
             return Optimum(evaluation.cost_per_customer, history, *measures)
         evaluation = _evaluate(model, tables, bellman)
         if evaluation.completion_rate <= 0:

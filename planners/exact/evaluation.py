@@ -1,27 +1,45 @@
-"""The exact long-run cost of any policy."""
+"""The exact cost of any policy, in the long run or over an episode."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from planners import checks
-from planners.errors import warn_of_overflow
+from planners.errors import (
+    OVERFLOW_WARNING,
+    ConvergenceError,
+    TrapWarning,
+    TruncationWarning,
+    ignoring,
+    user_level,
+    warn_of_overflow,
+)
 from planners.exact.chain import PolicyChain
-from planners.exact.tables import BATCH, Tables, batches, tables_of
+from planners.exact.flows import averages_of, is_completion, overflow
+from planners.exact.tables import Tables, tables_of
 from planners.exact.tabulation import option_weights
+from planners.exact.traps import Trap, find_trap
+from planners.markov.classes import recurrent_classes
 from planners.markov.long_run import long_run
+from planners.markov.precision import AIM
+from planners.markov.transient import occupancy
 from planners.policies.adapters import PolicyLike, as_policy
 from planners.policies.wrappers import EnvLike
 from qenvs import Averages, Model
-from qenvs.description import Floats, Performance, State
+from qenvs.description import Floats, Performance
+from qenvs.model import performance_of
+
+_LONGEST = 10**15  # horizon
+_MOST_WORK = 3e11  # multiplications for one horizon: some minutes
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """The long-run behaviour of a policy from the env's initial state.
+    """The behaviour of a policy from the env's initial state, in the long run or over `horizon`.
 
     Attributes:
         cost: The average cost per unit of time: minus the mean reward per step.
@@ -29,6 +47,8 @@ class Evaluation:
         overflow_probability: The share of time that some queue is full.
         n_classes: The number of recurrent classes that the policy can end in.
         stationary: The share of steps at which the policy sees each of `observations`.
+        trap: What the policy ends up caught in, if anything.
+        horizon: The number of steps that the figures are means over; None for the long run.
     """
 
     cost: float
@@ -39,6 +59,9 @@ class Evaluation:
     model: Model = field(repr=False)
     _posts: Floats = field(repr=False)
     _tables: Tables = field(repr=False)
+    trap: Trap | None = field(default=None, repr=False)
+    horizon: int | None = field(default=None, repr=False)
+    _law: Floats | None = field(default=None, repr=False)  # over the states of the policy's chain
 
     @property
     def observations(self) -> NDArray[np.float32]:
@@ -48,26 +71,17 @@ class Evaluation:
     @cached_property
     def averages(self) -> Averages:
         """The time averages of the state, and the rates of the events."""
-        dynamics = self.model.dynamics
-        mean, occupied = np.zeros((2, len(dynamics.components)))
-        flows = np.zeros(len(dynamics.events))
-        visited = np.flatnonzero(self._posts)
-        for rows, states, rates in _event_rates(self.model, self._tables, visited):
-            shares = self._posts[rows]
-            mean += shares @ states
-            occupied += shares @ (states > 0)
-            flows += shares @ rates
-        return Averages(mean, occupied, flows, dynamics.events)
+        return averages_of(self.model, self._tables, self._posts)
 
     @property
     def performance(self) -> Performance:
         """Queue lengths, waits, utilisation and losses, as `{measure: {place: value}}`."""
-        return self.model.performance(self.averages)
+        return performance_of(self.model, self.averages)
 
     @property
     def completion_rate(self) -> float:
         """Service completions per unit of time, at all servers together."""
-        return float(self.averages.event_rates @ _is_completion(self.model))
+        return float(self.averages.event_rates @ is_completion(self.model))
 
     @property
     def cost_per_customer(self) -> float:
@@ -80,6 +94,7 @@ def evaluate(
     policy: PolicyLike,
     *,
     deterministic: bool = True,
+    horizon: int | None = None,
     tolerance: float | None = None,
     max_memory: float | None = None,
     progress: bool | None = None,
@@ -89,9 +104,12 @@ def evaluate(
     Args:
         env: An env, a vector env or a model. Wrappers that change observations or actions are
             applied, or refused by name.
-        policy: A trained Stable-Baselines3 model, a planner's policy, or a function from one
-            observation to an action or to the probabilities of all actions.
+        policy: A trained Stable-Baselines3 model, a PyTorch module that gives logits, a planner's
+            policy, or a function of `(observation)` or `(observation, mask)` that returns an
+            action or the probabilities of all actions.
         deterministic: Whether a trained model takes its likeliest action, or samples.
+        horizon: In place of the long run, take this many steps from the start. `cost` is then
+            minus an episode's expected return, divided by its length.
         tolerance: As in `solve`.
         max_memory: As in `solve`.
         progress: As in `solve`.
@@ -99,56 +117,96 @@ def evaluate(
     Returns:
         The cost with its bounds, the stationary distribution and the performance measures.
 
+    Warns:
+        TrapWarning: If the policy stops serving for good, or is caught after a rare event.
+        TruncationWarning: If a queue is often full otherwise.
+        PolicyWarning: If an agent's normaliser is empty, or seems to be missing.
+
     Examples:
         >>> env = gym.make("qenvs/ParallelRouting-v0", arrival_rate=1, service_rates=[1, 1])
         >>> round(evaluate(env, lambda seen: [0.5, 0.5]).cost, 6)  # two M/M/1 queues at load 0.5
         2.0
+        >>> round(evaluate(env, lambda seen: [0.5, 0.5], horizon=100).cost, 3)  # it starts empty
+        1.767
     """
     checks.tolerance(tolerance)
+    horizon = None if horizon is None else checks.count("horizon", horizon, most=_LONGEST)
     model, policy = as_policy(env, policy, deterministic)
     tables = tables_of(model, max_memory, progress)
-    weights = option_weights(model, tables, policy, progress)
-    evaluation = evaluate_weights(model, tables, weights, tolerance)
-    warn_of_overflow(model, evaluation.overflow_probability, "this policy")
-    return evaluation
+    chain = PolicyChain(tables, option_weights(model, tables, policy, progress))
+    if horizon is None:
+        return judge(model, chain, tolerance)
+    in_the_long_run = None
+    with suppress(ConvergenceError), ignoring(TrapWarning, TruncationWarning):
+        in_the_long_run = judge(model, chain)
+    episode = over_episode(
+        model, chain, horizon, in_the_long_run, tolerance or AIM, progress=progress
+    )
+    if episode.overflow_probability > OVERFLOW_WARNING:
+        _warn(episode)
+    return episode
 
 
 def evaluate_weights(
     model: Model, tables: Tables, weights: Floats, tolerance: float | None = None
 ) -> Evaluation:
     """Evaluate the policy that takes each option of the tables with these probabilities."""
-    chain = PolicyChain(tables, weights)
+    return _in_the_long_run(model, PolicyChain(tables, weights), tolerance)[0]
+
+
+def judge(model: Model, chain: PolicyChain, tolerance: float | None = None) -> Evaluation:
+    """Evaluate a user's policy, and warn of a trap or of overflow."""
+    evaluation, law = _in_the_long_run(model, chain, tolerance)
+    evaluation = replace(evaluation, trap=find_trap(model, chain, law), _law=law)
+    _warn(evaluation)
+    return _pinned(evaluation)
+
+
+def _in_the_long_run(
+    model: Model, chain: PolicyChain, tolerance: float | None
+) -> tuple[Evaluation, Floats]:
     found = long_run(chain.rates, chain.costs, chain.start, tolerance, chain.grid)
     decisions, posts = chain.distributions(found.distribution)
-    full = overflow(model, tables, posts)
-    return Evaluation(
-        found.cost, found.bounds, full, found.n_classes, decisions, model, posts, tables
+    figures = found.cost, found.bounds, overflow(model, chain.tables, posts), found.n_classes
+    return Evaluation(*figures, decisions, model, posts, chain.tables), found.distribution
+
+
+def _warn(evaluation: Evaluation) -> None:
+    trap = evaluation.trap
+    if trap:
+        warnings.warn(str(trap), TrapWarning, stacklevel=user_level())
+    if trap is None or trap.is_from_the_start:
+        warn_of_overflow(evaluation.model, evaluation.overflow_probability, "this policy")
+
+
+def _pinned(evaluation: Evaluation) -> Evaluation:
+    """A user's model follows its constants, so its averages are taken before those can change."""
+    if not evaluation.model.dynamics.is_built_in:
+        _ = evaluation.averages
+    return evaluation
+
+
+def over_episode(
+    model: Model,
+    chain: PolicyChain,
+    horizon: int,
+    in_the_long_run: Evaluation | None,
+    tolerance: float = AIM,
+    most_work: float = _MOST_WORK,
+    progress: bool | None = None,
+) -> Evaluation:
+    """Evaluate a policy's first `horizon` steps. Its long run, if known, may shorten the work."""
+    tables, limit = chain.tables, in_the_long_run and in_the_long_run._law
+    largest = np.abs(tables.costs).max() + tables.rate * np.abs(chain.lumps).max()
+    typical = min(abs(in_the_long_run.cost) if in_the_long_run else 0.0, 0.01 * largest)
+    allowed = tolerance * max(typical / (largest or 1.0), 1e-5)
+    found = occupancy(
+        chain.rates / tables.rate, chain.start, horizon, allowed, limit, most_work, progress
     )
-
-
-def overflow(model: Model, tables: Tables, posts: Floats) -> float:
-    """Return the probability, under a distribution over the posts, that some queue is full."""
-    visited = np.flatnonzero(posts)
-    keys, is_full = tables.post_keys[visited], np.zeros(len(visited), dtype=bool)
-    for queue in model.dynamics.queues:
-        stride, radix = np.prod(tables.radices[queue + 1 :]), tables.radices[queue]
-        is_full |= keys // stride - keys // (stride * radix) * radix == radix - 1
-    return min(float(posts[visited[is_full]].sum()), 1.0)
-
-
-def completion_rates(model: Model, tables: Tables) -> Floats:
-    """Return the rate of service completions in each post."""
-    parts = _event_rates(model, tables, np.arange(len(tables.costs)))
-    return np.concatenate([rates @ _is_completion(model) for _, _, rates in parts])
-
-
-def _is_completion(model: Model) -> Floats:
-    return np.array([event.completion for event in model.dynamics.events], dtype=float)
-
-
-def _event_rates(
-    model: Model, tables: Tables, rows: State
-) -> Iterator[tuple[State, State, Floats]]:
-    for part in batches(len(rows), BATCH // len(model.dynamics.events) + 1):
-        states = tables.posts(rows[part])
-        yield rows[part], states, model.dynamics.branches(states).rates[:, :-1]
+    decisions, posts = chain.episode_distributions(found, horizon)
+    cost = float(posts @ tables.costs + tables.rate * (decisions @ chain.lumps))
+    error = float(found.error * largest)
+    n_classes = len(recurrent_classes(chain.rates, chain.start)[1])
+    figures = cost, (cost - error, cost + error), overflow(model, tables, posts), n_classes
+    trap = in_the_long_run and in_the_long_run.trap
+    return _pinned(Evaluation(*figures, decisions, model, posts, tables, trap, horizon))

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from planners import checks
-from planners.errors import warn_of_overflow
-from planners.exact.evaluation import Evaluation, evaluate, evaluate_weights
+from planners.exact.chain import PolicyChain
+from planners.exact.evaluation import Evaluation, evaluate, judge
 from planners.exact.solver import Solution, solve
+from planners.exact.storage import is_certified
 from planners.exact.tables import tables_of
 from planners.exact.tabulation import option_weights
 from planners.policies.adapters import PolicyLike, as_policy
@@ -144,8 +145,12 @@ def regret(
     model, policy = as_policy(env, policy, deterministic)
     solution, tables = optimum_of(model, solution), tables_of(model)
     weights = option_weights(model, tables, policy)
-    evaluation = evaluate_weights(model, tables, weights)
-    warn_of_overflow(model, evaluation.overflow_probability, "this policy")
+    return regret_of(judge(model, PolicyChain(tables, weights)), weights, solution)
+
+
+def regret_of(evaluation: Evaluation, weights: Floats, solution: Solution) -> Regret:
+    """Return the regret of the policy that takes each option with these probabilities."""
+    model, tables = evaluation.model, evaluation._tables
     starts = tables.first_option[:-1]
     values = tables.option_lumps + solution.values[tables.option_posts]
     excess = tables.rate * weights * (values - np.minimum.reduceat(values, starts)[tables.owners()])
@@ -169,4 +174,9 @@ def optimum_of(model: Model, solution: Solution | None, name: str = "solution") 
         return solve(model)
     if solution.model != model or solution.criterion != "average":
         raise InputError(f"{name} must be solve(env) for this env, with the average criterion.")
+    if not (model.dynamics.is_built_in or is_certified(solution, tables_of(model))):
+        raise InputError(
+            f"{name} is no longer optimal: the code or the constants of {model.dynamics.name} have "
+            "changed since it was solved. Solve again."
+        )
     return solution

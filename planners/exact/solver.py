@@ -1,16 +1,19 @@
 """The optimal policy of a model, with certified bounds on its cost."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
 from planners import checks
-from planners.errors import warn_of_overflow
+from planners.errors import OptimumWarning, user_level, warn_of_overflow
 from planners.exact.bellman import Bellman
-from planners.exact.criteria import CRITERIA, Search
+from planners.exact.criteria import CRITERIA, Search, floor_of
+from planners.exact.flows import overflow
 from planners.exact.improvement import warm_start
 from planners.exact.iteration import METHODS, Iteration
+from planners.exact.neglect import neglect
 from planners.exact.tables import tables_of
 from planners.exact.tabulation import option_weights
 from planners.policies.adapters import PolicyLike, as_policy
@@ -36,6 +39,9 @@ class Solution:
         criterion: `"average"`, `"customer"` or `"discounted"`.
         discount: The discount per step, if there is one.
         values: The relative value of each post-decision state.
+        floor: How far apart `bounds` may be by default, however small the cost: 1e-11 times the
+            largest cost rate of any state.
+        neglect: The warning, if the optimum wins by not serving.
     """
 
     cost: float
@@ -48,18 +54,44 @@ class Solution:
     criterion: str = field(repr=False)
     discount: float | None = field(repr=False)
     values: Floats = field(repr=False)
+    floor: float = field(default=0.0, repr=False)
+    neglect: str | None = field(default=None, repr=False)
 
     @property
     def model(self) -> Model:
         """The model that was solved."""
         return self.policy.model
 
-    def gap(self, cost: float) -> float:
-        """Return `(cost - optimum) / |optimum|`; infinite if only the optimum is 0."""
+    @property
+    def is_nearly_zero(self) -> bool:
+        """Whether the optimum is too near 0, for the solver's precision, to divide by."""
         lower, upper = self.bounds
-        if lower <= 0 <= upper:
-            return 0.0 if cost <= upper else np.inf
-        return (cost - self.cost) / abs(self.cost)
+        is_below_floor = abs(self.cost) <= 10 * self.floor
+        is_vague = upper - lower <= self.floor and upper - lower > 1e-3 * abs(self.cost)
+        return is_below_floor or is_vague or lower <= 0 <= upper
+
+    def gap(self, cost: float) -> float:
+        """Return `(cost - optimum) / |optimum|`.
+
+        If the optimum `is_nearly_zero`, a cost within `bounds` has the gap 0. Any other draws an
+        `OptimumWarning`, and has an infinite gap if the optimum may be 0, or else NaN.
+        """
+        if not self.is_nearly_zero:
+            return (cost - self.cost) / abs(self.cost)
+        lower, upper = self.bounds
+        if cost <= upper:
+            return 0.0
+        warnings.warn(no_gaps(self), OptimumWarning, stacklevel=user_level())
+        return np.inf if lower <= 0 <= upper else np.nan
+
+
+def no_gaps(solution: Solution) -> str:
+    """Return why gaps to an optimum that is nearly 0 are not given."""
+    lower, upper = solution.bounds
+    return (
+        f"The optimum is nearly 0, between {lower:.3g} and {upper:.3g}, so a gap relative to it "
+        "means nothing. Compare the costs themselves."
+    )
 
 
 def solve(
@@ -82,7 +114,7 @@ def solve(
         discount: Minimise the sum of the steps' costs discounted by this factor, an agent's gamma.
         method: Policy iteration, or the far slower relative value iteration.
         tolerance: How far apart the bounds may be, relative to the cost. By default 1e-8, or as
-            near to it as rounding allows, but never more than 1e-6.
+            near to it as rounding allows, but never more than 1e-6 or the solution's `floor`.
         start: A policy to start from.
         max_iterations: When to give up.
         max_memory: In bytes; by default `QENVS_MAX_MEMORY`, or else 8 GB.
@@ -94,6 +126,10 @@ def solve(
     Raises:
         TooLargeError: If the model needs more than `max_memory`.
         ConvergenceError: If the bounds do not come within `tolerance`.
+
+    Warns:
+        OptimumWarning: If the optimum serves nobody in some queue, or wins by keeping one full.
+        TruncationWarning: If a queue is often full, and overflow is free.
 
     Examples:
         >>> best = solve(gym.make("qenvs/Polling-v0"))
@@ -113,18 +149,26 @@ def solve(
     if start is not None:
         warm_start(bellman, tables, option_weights(model, tables, as_policy(model, start)[1]))
     found = CRITERIA[criterion](model, tables, bellman, search)
-    warn_of_overflow(model, found.overflow_probability, "the optimal policy")
+    full, warning = (
+        overflow(model, tables, found.posts),
+        neglect(model, tables, found.posts, discount),
+    )
+    if warning:
+        warnings.warn(warning, OptimumWarning, stacklevel=user_level())
+    warn_of_overflow(model, full, "the optimal policy")
     return Solution(
         cost=found.cost,
         bounds=(found.history[-1].lower, found.history[-1].upper),
         policy=TablePolicy(model, tables.decision_keys, tables.option_actions[bellman.picks]),
         n_states=tables.n_states,
-        overflow_probability=found.overflow_probability,
+        overflow_probability=full,
         average_cost=found.average_cost,
         history=tuple(found.history),
         criterion=criterion,
         discount=discount,
         values=bellman.values,
+        floor=floor_of(model, tables, criterion, discount),
+        neglect=warning,
     )
 
 

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from planners.exact.bellman import Bellman
-from planners.exact.criteria import discounted_bounds
-from planners.exact.evaluation import completion_rates
+from planners.exact.criteria import discounted_bounds, floor_of
+from planners.exact.flows import completion_rates
 from planners.exact.iteration import Iteration
 from planners.exact.solver import Solution
 from planners.exact.tables import Tables, tables_of
@@ -47,6 +47,7 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
         "model": model.dynamics.name,
         "keywords": model.keywords,
         "bounds": solution.bounds,
+        "neglect": solution.neglect,
         "history": list(map(astuple, solution.history)),
         **{name: getattr(solution, name) for name in _FIELDS},
     }
@@ -79,12 +80,14 @@ def load_solution(path: str | os.PathLike[str], env: EnvLike) -> Solution:
             bounds=tuple(header["bounds"]),
             history=tuple(Iteration(*step) for step in header["history"]),
             values=arrays["values"].astype(float),
+            floor=floor_of(model, tables, header["criterion"], header["discount"]),
+            neglect=header.get("neglect"),
             **{name: header[name] for name in _FIELDS},
         )
         same_states = np.array_equal(
             arrays["observations"], tables.decisions()[:, : tables.observed]
         )
-        if same_states and _is_certified(solution, tables):
+        if same_states and is_certified(solution, tables):
             return solution
     except InputError:
         raise
@@ -137,18 +140,20 @@ def _check_keywords(path: Path, header: dict[str, Any], model: Model) -> None:
             )
 
 
-def _is_certified(solution: Solution, tables: Tables) -> bool:
+def is_certified(solution: Solution, tables: Tables) -> bool:
     """One Bellman sweep must give the stored bounds again, with the stored actions greedy."""
-    if solution.values.shape != tables.costs.shape:
+    same_states = np.array_equal(solution.policy.keys, tables.decision_keys)
+    if not same_states or solution.values.shape != tables.costs.shape:
         return False
     (lower, upper), costs = solution.bounds, tables.costs
     if solution.criterion == "customer":
         costs = costs - lower * completion_rates(solution.model, tables)
     bellman = Bellman(tables, costs, solution.discount or 1.0)
     bellman.values = solution.values
-    bellman.picks[:] = np.flatnonzero(
-        tables.option_actions == solution.policy.actions[tables.owners()]
-    )
+    picks = np.flatnonzero(tables.option_actions == solution.policy.actions[tables.owners()])
+    if len(picks) != len(bellman.picks):  # some action is masked
+        return False
+    bellman.picks[:] = picks
     step = Iteration(*bellman.sweep())
     noise = bellman.noise() + 1e-14 * np.abs(costs).max()
     if solution.criterion == "customer":

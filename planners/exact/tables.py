@@ -16,20 +16,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from planners.exact import enumeration as walk
+from planners.exact import transitions
 from planners.exact.limits import memory_limit, memory_needed, refuse_over, refuse_unlisted
 from planners.markov.coarsening import Grid
 from planners.markov.kernels import Indices
-from planners.policies.table import encode
 from planners.progress import progress_bar
-from qenvs import InputError, Model
-from qenvs.checker import check_branches, check_states
-from qenvs.compiled.specialise import specialise
+from qenvs import Model
+from qenvs.compiled.dynamics import Dynamics
+from qenvs.compiled.enumeration import Scratch
 from qenvs.description import Floats, State
+from qenvs.reachable import Search
 
 BATCH = 2**16  # states per call, so that memory stays small and Ctrl-C is heard
 
-_CACHE: "WeakKeyDictionary[Model, Tables]" = WeakKeyDictionary()
+_CACHE: "WeakKeyDictionary[Dynamics, Tables]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +65,11 @@ class Tables:
     def posts(self, rows: Any = slice(None)) -> State:
         """Return post-decision states, by number."""
         return decode(self.radices, self.post_keys[rows])
+
+    def levels(self, keys: State, component: int) -> State:
+        """Return one component of the states that have these keys."""
+        stride, radix = np.prod(self.radices[component + 1 :]), self.radices[component]
+        return keys // stride - keys // (stride * radix) * radix
 
     def grid(self, keys: State) -> Grid | None:
         """Return the observed coordinates of states for the multigrid, if they fit in 63 bits."""
@@ -125,110 +130,50 @@ def batches(count: int, size: int = BATCH) -> Iterator[slice]:
 def tables_of(
     model: Model, max_memory: float | None = None, progress: bool | None = None
 ) -> Tables:
-    """Return the model's tables. They are kept for as long as the model lives."""
-    limit = memory_limit(max_memory)
-    if model not in _CACHE:
+    """Return the model's tables. They are kept for as long as its dynamics are."""
+    limit, dynamics = memory_limit(max_memory), model.dynamics
+    if (tables := _CACHE.get(dynamics)) is None:
         refuse_unlisted(model, limit)
-        _CACHE[model] = _build(model, limit, progress)
-    return _CACHE[model]
+        tables = _CACHE[dynamics] = _build(model, limit, progress)
+    return tables
 
 
 def _build(model: Model, limit: float, progress: bool | None) -> Tables:
     dynamics = model.dynamics
-    successors = len(dynamics.events) + 1
-    work = walk.Scratch(
-        dynamics.highs + 1,
-        dynamics.start.copy(),
-        dynamics.start.copy(),
-        dynamics.start.copy(),
-        mask=np.empty(dynamics.n_actions, dtype=np.int8),
-        picks=np.empty(len(dynamics.actions), dtype=np.int64),
-        rates=np.empty(successors),
-        keys=np.empty(successors, dtype=np.int64),
-    )
-    start = int(encode(work.radices, dynamics.start))
-    decision_set, post_set, tally = _search(model, work, start, limit, progress)
-    decisions = _sorted_keys(decision_set, tally[walk.DECISIONS])
-    posts = _sorted_keys(post_set, tally[walk.POSTS])
+    search = Search(dynamics)
+    with progress_bar("Listing states", progress, unit="", unit_scale=True) as bar:
+        for counts in search.run():
+            refuse_over(model, limit, min(counts[:2]), memory_needed(*counts), max(counts))
+            bar.update(search.visited - bar.n)
+    decisions, posts, work = search.decision_keys(), search.post_keys(), search.work
     tables = Tables(
         rate=dynamics.rate,
         radices=work.radices,
         observed=dynamics.observed,
-        start=int(np.searchsorted(decisions, start)),
+        start=int(np.searchsorted(decisions, search.start)),
         decision_keys=decisions,
-        decision_set=decision_set,
+        decision_set=search.decisions,
         first_option=np.zeros(len(decisions) + 1, dtype=np.uint32),
-        option_posts=np.empty(tally[walk.OPTIONS], dtype=np.uint32),
-        option_actions=np.empty(tally[walk.OPTIONS], dtype=np.uint32),
-        option_lumps=np.empty(tally[walk.OPTIONS]),
+        option_posts=np.empty(counts.options, dtype=np.uint32),
+        option_actions=np.empty(counts.options, dtype=np.uint32),
+        option_lumps=np.empty(counts.options),
         post_keys=posts,
         first_event=np.zeros(len(posts) + 1, dtype=np.uint32),
-        event_decisions=np.empty(tally[walk.EVENTS], dtype=np.uint32),
-        event_rates=np.empty(tally[walk.EVENTS]),
+        event_decisions=np.empty(counts.events, dtype=np.uint32),
+        event_rates=np.empty(counts.events),
         costs=np.empty(len(posts)),
     )
-    _fill(model, work, tables, post_set)
+    _fill(model, work, tables, search.posts)
     return tables
 
 
-def _fill(model: Model, work: walk.Scratch, tables: Tables, post_set: State) -> None:
+def _fill(model: Model, work: Scratch, tables: Tables, post_set: State) -> None:
     run, shared = model.dynamics.run, (model.dynamics.layout, work)
     options = tables.option_posts, tables.option_actions, tables.option_lumps
     for rows in batches(len(tables.decision_keys)):
         keys, first = tables.decision_keys[rows], tables.first_option[rows.start :]
-        run(walk.write_options, *shared, keys, post_set, first, *options)
+        run(transitions.write_options, *shared, keys, post_set, first, *options)
     for rows in batches(len(tables.post_keys)):
         keys, first = tables.post_keys[rows], tables.first_event[rows.start :]
         events = tables.event_decisions, tables.event_rates, tables.costs[rows]
-        run(walk.write_events, *shared, keys, tables.decision_set, first, *events)
-
-
-def _search(
-    model: Model, work: walk.Scratch, start: int, limit: float, progress: bool | None
-) -> tuple[State, State, State]:
-    """Return the sets of decision and post keys, and the counts that size the tables."""
-    dynamics, most = model.dynamics, len(work.keys)
-    tally = np.zeros(7, dtype=np.int64)
-    tally[walk.DECISIONS] = tally[walk.DECISION_BLOCKS] = 1
-    first_block = np.array([[start >> 6, np.int64(1) << (start & 63), 0]])
-    decisions, posts = _with_room(first_block, 1 + most), _with_room(first_block[:0], 1)
-    queue = np.full(max(2 * dynamics.least_states, BATCH) + most, start)
-    with progress_bar("Listing states", progress, unit="", unit_scale=True) as bar:
-        while tally[walk.VISITED] < tally[walk.DECISIONS]:
-            arguments = work, decisions, posts, queue, tally, 4 * BATCH
-            status = dynamics.run(walk.discover, dynamics.layout, *arguments)
-            if status in (walk.BAD_DECISION, walk.BAD_POST):
-                _explain(model, work, status)
-            counts = tally[walk.DECISIONS : walk.EVENTS + 1].tolist()
-            refuse_over(model, limit, min(counts[:2]), memory_needed(*counts), max(counts))
-            decisions = _with_room(decisions, tally[walk.DECISION_BLOCKS] + most)
-            posts = _with_room(posts, tally[walk.POST_BLOCKS] + 1)
-            if tally[walk.DECISIONS] + most > len(queue):
-                queue = np.concatenate([queue, np.empty_like(queue)])
-            bar.update(tally[walk.VISITED] - bar.n)
-    return decisions, posts, tally
-
-
-def _explain(model: Model, work: walk.Scratch, status: int) -> None:
-    dynamics = model.dynamics
-    if status == walk.BAD_POST:
-        check_branches(dynamics, work.post[None], dynamics.branches(work.post[None]))
-    check_states(dynamics, work.decision[None])
-    state = dynamics.state_in_words(work.decision)
-    raise InputError(f"{dynamics.name}, in state ({state}): an action leads out of bounds.")
-
-
-def _with_room(keys: State, blocks: int) -> State:
-    if 2 * blocks <= len(keys):
-        return keys
-    larger = np.zeros((max(1 << int(4 * blocks).bit_length(), 1024), 3), dtype=np.int64)
-    larger[:, walk.BLOCK] = walk.EMPTY
-    specialise(walk.rehash, ())(keys, larger)
-    return larger
-
-
-def _sorted_keys(keys: State, count: int) -> State:
-    slots = np.flatnonzero(keys[:, walk.BLOCK] != walk.EMPTY)
-    listed = np.empty(count, dtype=np.int64)
-    specialise(walk.list_keys, ())(keys, slots[np.argsort(keys[slots, walk.BLOCK])], listed)
-    return listed
+        run(transitions.write_events, *shared, keys, tables.decision_set, first, *events)

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from planners.exact.tables import BATCH, Tables, batches
 from planners.markov.kernels import Indices
-from planners.policies.adapters import Function, Predictor
 from planners.policies.policy import Policy
 from planners.policies.table import TablePolicy
+from planners.policies.viewed import Viewed
 from planners.progress import progress_bar
 from qenvs import InputError, Model
 from qenvs.compiled.jit import jit
@@ -58,24 +58,19 @@ def _check_answers(
     model: Model, policy: Policy, observations: Any, probabilities: Floats, repeats: int
 ) -> None:
     dynamics = model.dynamics
-    if probabilities.shape != (len(observations), dynamics.n_actions):
-        raise InputError(
-            f"probabilities() returned shape {probabilities.shape}. It must be "
-            f"{len(observations), dynamics.n_actions}: a row per observation, a column per action."
-        )
     totals = np.add.reduceat(probabilities, dynamics.layout.first_action[:-1], axis=1)
     if not (probabilities.min() >= 0 and np.abs(totals - 1).max() < 1e-6):
         raise InputError("The policy's probabilities must be 0 or more, and sum to 1 per choice.")
-    is_network = isinstance(policy, Predictor) and hasattr(policy.agent, "observation_space")
-    if isinstance(policy, Function | Predictor) and not is_network:
+    if isinstance(policy, Viewed) and (policy.view.wrappers or not policy.is_network):
         # One draw per state would be evaluated as if it were the policy itself.
         again = np.linspace(len(observations) - 1, 0, repeats).astype(int)
         change = np.abs(policy.probabilities(observations[again]) - probabilities[again])
         for row in again[change.max(axis=1) > 1e-5][:1]:
+            through = f", through {policy.view.names()}," if policy.view.wrappers else ""
             raise UnsteadyPolicyError(
-                f"The policy gave two answers for ({dynamics.state_in_words(observations[row])}), "
-                "so it is random or has memory. Make it return the probabilities of the actions, "
-                "or use planners.simulate."
+                f"The policy {policy.name}{through} gave two answers for "
+                f"({dynamics.state_in_words(observations[row])}), so it is random or has memory. "
+                "Make it return the probabilities of the actions, or use planners.simulate."
             )
 
 

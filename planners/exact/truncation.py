@@ -1,12 +1,17 @@
 """Find out whether `capacity` shapes the optimum, by solving again with more of it."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 from planners import checks
-from planners.errors import ConvergenceError, TooLargeError, TruncationWarning
+from planners.errors import (
+    ConvergenceError,
+    OptimumWarning,
+    TooLargeError,
+    TruncationWarning,
+    ignoring,
+)
 from planners.exact.solver import solve
 from planners.policies.wrappers import EnvLike, view_of
 from qenvs import InputError, Model
@@ -89,7 +94,7 @@ def check_truncation(
 def _optimum(
     model: Model, criterion: Any, tolerance: float, max_memory: float | None, progress: bool | None
 ) -> tuple[float, float]:
-    with warnings.catch_warnings(action="ignore", category=TruncationWarning):
+    with ignoring(TruncationWarning, OptimumWarning):
         best = solve(
             model, criterion, tolerance=tolerance / 100, max_memory=max_memory, progress=progress
         )

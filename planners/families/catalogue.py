@@ -69,9 +69,10 @@ def _built(model: Model, name: str, given: PolicyLike | Unbuilt) -> Policy:
     if isinstance(given, Unbuilt):
         return given.build(model)
     try:
-        return as_policy(model, given)[1]
+        policy = as_policy(model, given)[1]
     except InputError as error:
         raise InputError(f"The baseline {name!r} of {type(model).__name__}: {error}") from None
+    return given if isinstance(given, Policy) else policy
 
 
 def static_priority(env: EnvLike, order: Sequence[int]) -> Rule:

@@ -2,12 +2,11 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from planners.errors import NotApplicableError, TruncationWarning
+from planners.errors import NotApplicableError, TrapWarning, TruncationWarning, ignoring
 from planners.exact.evaluation import evaluate
 from planners.families.registry import Family, register_family
 from planners.markov.poisson import stationary_law
@@ -41,7 +40,7 @@ def best_constant(model: ServiceRateControl) -> Rule:
         dynamics, chains = model.dynamics, math.prod(map(len, choices))
         states = math.prod(int(high) + 1 for high in dynamics.highs[: dynamics.observed])
         if chains <= _MOST_CHAINS and chains**2 * states <= _MOST_OPTIONS:
-            with warnings.catch_warnings(action="ignore", category=TruncationWarning):
+            with ignoring(TruncationWarning, TrapWarning):
                 rules = (_constant(model, picks) for picks in itertools.product(*choices))
                 return min(rules, key=lambda rule: evaluate(model, rule).cost)
     flows = _flows(model)

@@ -23,9 +23,10 @@ from planners.markov.long_run import absorption
 from planners.markov.poisson import solve_poisson, stationary_law
 from planners.markov.potentials import Potentials, places_in
 from planners.policies.policy import Policy
-from planners.policies.table import encode, find, split_actions
+from planners.policies.table import split_actions
 from qenvs import InputError, Model
 from qenvs.description import Floats, State
+from qenvs.reachable import encode, find
 
 _TOLERANCE = 1e-9
 _NUMBERS = 2**21  # in the successors of one batch

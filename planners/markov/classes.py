@@ -15,7 +15,7 @@ def recurrent_classes(rates: Any, start: Floats | None = None) -> tuple[Integers
     With the distribution `start`, only the states that it reaches are listed.
     """
     labels = connected_components(rates, connection="strong")[1]
-    reached = np.arange(len(labels)) if start is None else _reachable(rates, start)
+    reached = np.arange(len(labels)) if start is None else reached_from(rates, start)
     sources = np.repeat(labels, np.diff(rates.indptr))
     is_open = np.zeros(labels.max() + 1, dtype=bool)
     is_open[sources[sources != labels[rates.indices]]] = True
@@ -25,7 +25,8 @@ def recurrent_classes(rates: Any, start: Floats | None = None) -> tuple[Integers
     return reached[is_open[labels[reached]]], classes
 
 
-def _reachable(rates: Any, start: Floats) -> Integers:
+def reached_from(rates: Any, start: Floats) -> Integers:
+    """Return the states that the distribution `start` can lead to."""
     reached = np.zeros(len(start), dtype=bool)
     for origin in np.flatnonzero(start):
         if not reached[origin]:

@@ -1,50 +1,54 @@
-"""What planners need to know about Stable-Baselines3's trained models."""
+"""Trained networks as policies: Stable-Baselines3's agents, and plain PyTorch modules."""
 
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
+from scipy.special import softmax
 
-from planners.policies.wrappers import View
+from planners.policies.policy import mask_argument
+from planners.policies.view import View, normalized, stacked
+from planners.policies.viewed import Answers, Viewed, as_array
 from qenvs import InputError
 from qenvs.description import Floats
 from qenvs.errors import shorten
 
-
-def attached_normalizer(agent: Any) -> Any:
-    """Return the VecNormalize that scales the observations of an agent still holding its env."""
-    normalizer = getattr(agent, "get_vec_normalize_env", lambda: None)()
-    return normalizer if normalizer is not None and normalizer.norm_obs else None
+_LIBRARIES = ("stable_baselines3.", "sb3_contrib.")
 
 
-def check_fit(view: View, agent: Any) -> None:
-    """Refuse an agent that was trained on other observations or actions than it will get."""
-    dynamics = view.model.dynamics
-    if hasattr(getattr(agent, "policy", None), "lstm_actor"):
-        raise InputError("The agent is recurrent. Only a policy without memory can be evaluated.")
-    actions = getattr(agent, "action_space", None)
-    if actions not in (None, dynamics.action_space()) and not view.of_type(gym.ActionWrapper):
-        raise _other_env(view, f"has the action space {actions}", str(dynamics.action_space()))
-    space = getattr(agent, "observation_space", None)
-    if space is None or view.of_type(gym.ObservationWrapper):
-        return
-    names = dynamics.observation_names
-    if space.shape != (len(names),) or getattr(space, "component_names", names) != names:
-        seen = getattr(space, "component_names", f"an array of shape {space.shape}")
-        raise _other_env(view, f"observes {shorten(seen, 200)}", shorten(names, 200))
-    last = getattr(agent, "_last_obs", None)  # saved with the model
-    if last is not None and not view.normalizers and (np.abs(np.rint(last)) != last).any():
-        raise InputError(
-            "The agent was trained on scaled observations, but the env gives plain counts. Wrap "
-            "the env as in training, for example with VecNormalize.load(statistics, env)."
-        )
+class Predictor(Viewed):
+    """An object with Stable-Baselines3's `predict`, asked in batches.
 
+    Attributes:
+        normalizer: The agent's own VecNormalize, if it is to stand in for one that the env lacks.
+    """
 
-def _other_env(view: View, has: str, expected: str) -> InputError:
-    return InputError(
-        f"The agent was trained on another env: it {has}, where {view.model.dynamics.name} has "
-        f"{expected}. Pass the env, keywords and wrappers that it was trained with."
-    )
+    normalizer = None
+
+    def __init__(self, view: View, agent: Any, deterministic: bool, normalizer: Any = None) -> None:
+        super().__init__(view)
+        self.agent, self.deterministic, self.normalizer = agent, deterministic, normalizer
+        self.keywords = dict(inspect.signature(agent.predict).parameters)
+        self.takes_masks = "action_masks" in self.keywords
+        self.is_network = getattr(agent.predict, "__module__", "").startswith(_LIBRARIES)
+
+    @property
+    def name(self) -> str:
+        return type(self.agent).__name__
+
+    def _ask(self, seen: Any, masks: Any) -> Answers:
+        seen = stacked(seen)
+        if self.normalizer is not None:
+            seen = normalized(self.normalizer, seen)
+        options: dict[str, Any] = {"action_masks": masks} if self.takes_masks else {}
+        if not self.deterministic:
+            return Answers(chances=action_probabilities(self.agent, seen, **options))
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in self.keywords.values())
+        if takes_any or "deterministic" in self.keywords:
+            options["deterministic"] = True
+        return Answers(actions=as_array(self.agent.predict(seen, **options)[0]))
 
 
 def action_probabilities(agent: Any, observations: Any, **masks: Any) -> Floats:
@@ -68,3 +72,72 @@ def action_probabilities(agent: Any, observations: Any, **masks: Any) -> Floats:
         parts = parts if isinstance(parts, list) else [parts]
         laws: list[Any] = [getattr(part, "distribution", part) for part in parts]
         return torch.cat([law.probs for law in laws], dim=1).double().cpu().numpy()
+
+
+class Network(Viewed):
+    """A PyTorch module that gives a logit per action. Masked actions get no probability."""
+
+    takes_masks = is_network = True
+
+    def __init__(self, view: View, module: Any, deterministic: bool) -> None:
+        super().__init__(view)
+        self.module, self.deterministic = module, deterministic
+
+    @property
+    def name(self) -> str:
+        return type(self.module).__name__
+
+    def _ask(self, seen: Any, masks: Any) -> Answers:
+        counts, logits = self.view.counts, self._logits(stacked(seen), masks)
+        if logits.shape != (len(seen), sum(counts)) or logits.shape != masks.shape:
+            raise self._no_logits(f"shape {logits.shape}, and the masks have {masks.shape}")
+        edges = np.cumsum(counts)[:-1]
+        parts = np.split(logits, edges, axis=1)
+        if logits.min() >= 0 and all(np.allclose(part.sum(axis=1), 1) for part in parts):
+            logits = np.log(np.maximum(logits, np.finfo(float).tiny))  # it ends in a softmax
+        if np.isnan(logits[masks]).any():
+            raise self._no_logits("NaN")
+        lowest = np.finfo(float).min
+        parts = np.split(np.where(masks, np.maximum(logits, lowest / 2), lowest), edges, axis=1)
+        if self.deterministic:
+            rows = [np.eye(part.shape[1])[part.argmax(axis=1)] for part in parts]
+        else:
+            rows = [softmax(part, axis=1) for part in parts]
+        return Answers(chances=np.hstack(rows))
+
+    def _logits(self, seen: Any, masks: Any) -> Floats:
+        import torch
+
+        weight = next(self.module.parameters(), torch.zeros(()))
+        if isinstance(seen, dict):
+            given: Any = {key: torch.as_tensor(each).to(weight) for key, each in seen.items()}
+        else:
+            given = torch.as_tensor(seen).to(weight)
+        with torch.no_grad(), evaluation_mode(self.module):
+            if with_masks := mask_argument(self.module.forward):
+                found = with_masks(given, torch.as_tensor(masks, device=weight.device))
+            else:
+                found = self.module(given)
+        found = found.logits if isinstance(found, torch.distributions.Categorical) else found
+        if not isinstance(found, torch.Tensor):
+            raise self._no_logits(shorten(type(found)))
+        return as_array(found.double())
+
+    def _no_logits(self, found: str) -> InputError:
+        return InputError(
+            f"The module {self.name} gives {found}. It must give one tensor, with a row per "
+            f"observation and {sum(self.view.counts)} logits. Pass the part of it that does, or a "
+            "function (observation, mask) that returns the action."
+        )
+
+
+@contextmanager
+def evaluation_mode(module: Any) -> Iterator[None]:
+    """Switch off a module's dropout, and keep its batch statistics, for the length of the block."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, is_training in modes:
+            part.training = is_training

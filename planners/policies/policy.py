@@ -1,30 +1,36 @@
 """The base class of the policies that planners return."""
 
+import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from planners.policies.wrappers import EnvLike, view_of
 from qenvs import Model
+from qenvs.compiled.snapshot import is_ours
 from qenvs.description import Floats, State
 
+_MASK_NAMES = ("mask", "masks", "action_mask", "action_masks")
 _OWN_STREAM = tuple(b"policy")
 
 
 class Policy(ABC):
     """A stationary policy. Call it on one observation, or use it as a trained SB3 model.
 
-    Subclass it to write a policy that answers for many observations at once.
+    Subclass it to write a policy that answers for many observations at once. If your
+    `probabilities` has a second argument, it gets the masks, a row per observation.
 
     Args:
-        model: The model whose observations it reads.
+        model: The model whose observations it reads, or an env of it.
         seed: Seeds the draws of `predict`, if the policy is randomized.
     """
 
-    def __init__(self, model: Model, seed: int | None = 0) -> None:
-        self.model = model
+    def __init__(self, model: EnvLike, seed: int | None = 0) -> None:
+        self.model = view_of(model).model
         # An env with the same seed must not share these draws, or events would follow actions.
         self._generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=_OWN_STREAM))
 
@@ -49,7 +55,7 @@ class Policy(ABC):
         action would be another policy.
         """
         given = np.asarray(observation)
-        probabilities = self.probabilities(np.atleast_2d(given))
+        probabilities = probabilities_of(self, np.atleast_2d(given), action_masks)
         choices = len(self.model.dynamics.actions)
         uniforms = self._generator.random((len(probabilities), choices))
         actions = draw(self.model, probabilities, uniforms)
@@ -59,6 +65,35 @@ class Policy(ABC):
         """Return the action for one observation."""
         action = self.predict(observation)[0]
         return int(action) if action.ndim == 0 else action
+
+
+def mask_argument(function: Any) -> Callable[[Any, Any], Any] | None:
+    """Return a function as one of an observation and a mask, or None if it takes no mask.
+
+    It takes one if it needs a second argument, or has one with a name such as `mask`.
+    """
+    try:
+        others = list(inspect.signature(function).parameters.values())[1:]
+    except (TypeError, ValueError):
+        return None
+    for each in others:
+        if each.name in _MASK_NAMES and each.kind in (
+            each.POSITIONAL_OR_KEYWORD,
+            each.KEYWORD_ONLY,
+        ):
+            return lambda seen, mask: function(seen, **{each.name: mask})
+    is_positional = others and others[0].kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return function if is_positional and others[0].default is inspect.Parameter.empty else None
+
+
+def probabilities_of(policy: Policy, observations: Any, masks: Any) -> Floats:
+    """Return a policy's probabilities. One that takes masks gets these, or else the model's."""
+    method = policy.probabilities
+    with_masks = None if is_ours(getattr(method, "__func__", None)) else mask_argument(method)
+    if with_masks is None:
+        return method(observations)
+    masks = policy.model.masks(observations) if masks is None else np.atleast_2d(masks)
+    return with_masks(observations, masks)
 
 
 def choice_slices(model: Model) -> list[slice]:

@@ -1,5 +1,6 @@
 """Policies given by a small compiled function, which need no list of states."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from planners.policies.policy import Policy
-from qenvs import Model
+from planners.policies.wrappers import EnvLike
 from qenvs.compiled.kernels import Layout, allowed, unpack
-from qenvs.compiled.specialise import Bindings, pack
+from qenvs.compiled.snapshot import is_ours
+from qenvs.compiled.specialise import Bindings, pack, record_type
 from qenvs.description import Floats, Parameters, State
 
 _TIE = 1e-9  # prices this close, relatively, count as equal
@@ -19,11 +21,12 @@ class Rule(Policy):
     """A policy that scores each action, and runs at compiled speed in `simulate`.
 
     Args:
-        model: The model.
+        model: The model, or an env of it.
         score: A function `score(p, q, state, scores)` for numba to compile. `p` holds the model's
             parameters and `q` the rule's. It writes one number per action into `scores`, which
             starts at 0.
-        parameters: Numbers and arrays, read as `q.name`.
+        parameters: Numbers and arrays, read as `q.name`. The attribute of that name is a
+            copy, and edits to it take effect.
         randomized: If False, the scores are prices, and each choice takes its cheapest allowed
             action, the first among ties. If True, they are weights for a draw among the allowed
             actions; where those are all 0, the first allowed action is taken.
@@ -31,20 +34,32 @@ class Rule(Policy):
 
     def __init__(
         self,
-        model: Model,
+        model: EnvLike,
         score: Callable[[Parameters, Parameters, State, Floats], None],
         parameters: Mapping[str, Any] | None = None,
         randomized: bool = False,
     ) -> None:
         super().__init__(model)
-        self.score, self.parameters, self.randomized = score, dict(parameters or {}), randomized
-        self.values = pack(self.parameters)[1]
+        self.score, self.randomized = score, randomized
+        self.parameters = copy.deepcopy(dict(parameters or {}))
+        pack(self.parameters)  # so that a bad parameter fails here
+
+    @property
+    def values(self) -> tuple[Any, ...]:
+        """The parameters as they are now, for compiled code."""
+        return pack(self.parameters)[1]
 
     @property
     def bindings(self) -> Bindings:
         """What the placeholders in `rule_probabilities` stand for."""
         settle = _normalise if self.randomized else _cheapest
-        return (_unpack_rule, pack(self.parameters)[0]), (_score, self.score), (_settle, settle)
+        record, score = record_type(tuple(self.parameters)), self.score
+        if not is_ours(score):
+            from planners.policies.rule_guards import guarded_score  # baselines need not wait
+
+            q = record(*self.values)
+            score = guarded_score(self.model.dynamics, score, q, bool(self.randomized))
+        return (_unpack_rule, record), (_score, score), (_settle, settle)
 
     def probabilities(self, observations: ArrayLike) -> Floats:
         dynamics = self.model.dynamics

@@ -7,6 +7,7 @@ from planners.markov.kernels import Indices
 from planners.policies.policy import Policy, one_hot
 from qenvs import InputError, Model
 from qenvs.description import Floats, State
+from qenvs.reachable import encode, find
 
 
 class TablePolicy(Policy):
@@ -38,14 +39,3 @@ def split_actions(model: Model, joint: Indices) -> State:
     """Return joint actions with one column per choice."""
     counts = tuple(map(len, model.dynamics.actions))
     return np.column_stack(np.unravel_index(joint, counts))
-
-
-def encode(radices: State, states: State) -> State:
-    """Return each state's key: its number in mixed radix, the first component leading."""
-    return states @ np.append(np.cumprod(radices[:0:-1])[::-1], 1)
-
-
-def find(listed: State, keys: State) -> State:
-    """Return the place of each key in a sorted list, or -1."""
-    rows = np.minimum(np.searchsorted(listed, keys), len(listed) - 1)
-    return np.where(listed[rows] == keys, rows, -1)

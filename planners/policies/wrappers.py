@@ -1,27 +1,35 @@
-"""Find the model inside an env, and what the wrappers around it do to a policy's view.
+"""Find the model inside an env, and sort the wrappers around it: ignored, applied or refused.
 
+A wrapper is known by whose code steps and resets it, which no attribute can disguise.
 Stable-Baselines3's classes are recognised by name, so that planners work without it.
 """
 
-import copy
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
-import numpy as np
 
-from qenvs import InputError, Model, QueueingEnv, make_model
-from qenvs.description import State
+from planners.policies.view import View, has_own_masks
+from qenvs import InputError, Model, QueueingEnv, QueueingVectorEnv, make_model
+from qenvs.compiled.snapshot import is_ours
 from qenvs.errors import shorten
 
-# These step the env and leave observations and actions alone. Costs are always the model's own.
-_HARMLESS = frozenset(
-    "Autoreset ClipReward DictInfoToList HumanRendering Monitor NormalizeReward OrderEnforcing "  # noqa: SIM905
-    "PassiveEnvChecker RecordEpisodeStatistics RecordVideo RenderCollection TimeLimit "
-    "TransformReward VecCheckNan VecMonitor VecVideoRecorder VectorizeTransformReward".split()
+# These write files or draw, so a trial run passes them by.
+RECORDERS = frozenset(
+    "HumanRendering Monitor RecordVideo RenderCollection VecMonitor VecVideoRecorder".split()  # noqa: SIM905
 )
+# These leave observations and actions alone. Costs are always the model's own.
+_HARMLESS = RECORDERS | frozenset(
+    "Autoreset ClipReward DictInfoToList NormalizeReward OrderEnforcing PassiveEnvChecker "  # noqa: SIM905
+    "RecordEpisodeStatistics TimeLimit TransformReward VecCheckNan".split()
+)
+_BASES = frozenset(
+    "RewardWrapper VecEnv VecEnvWrapper VectorRewardWrapper VectorWrapper Wrapper".split()  # noqa: SIM905
+)
+_STEPPING = ("step", "reset")
+_VEC_ENV_STEPPING = (*_STEPPING, "step_async", "step_wait", "env_method")
 
 
 class _VecEnv(Protocol):
@@ -34,63 +42,10 @@ EnvLike: TypeAlias = str | Model | gym.Env[Any, Any] | gym.vector.VectorEnv | _V
 """An env id, a model, an env, or a vector env of Gymnasium or Stable-Baselines3."""
 
 
-@dataclass
-class View:
-    """A model, and the wrappers that change what a policy sees or does, innermost first."""
-
-    model: Model
-    wrappers: list[Any] = field(default_factory=list)
-    normalizers: list[Any] = field(default_factory=list)  # VecNormalize, outside the wrappers
-
-    def names(self) -> str:
-        """The wrappers' class names."""
-        return ", ".join(type(each).__name__ for each in self.wrappers + self.normalizers)
-
-    def of_type(self, kind: type) -> list[Any]:
-        """The wrappers of one kind."""
-        return [each for each in self.wrappers if isinstance(each, kind)]
-
-    def observations(self, states: State) -> Any:
-        """Return what the wrapped env would show in `states`."""
-        seen: Any = self.model.dynamics.observe(states)
-        for wrapper in self.of_type(gym.ObservationWrapper):
-            if isinstance(wrapper, gym.wrappers.NormalizeObservation):
-                wrapper = copy.copy(wrapper)
-                wrapper.update_running_mean = False
-            seen = self._each(states, wrapper.observation, seen)
-        for normalizer in self.normalizers:
-            seen = normalizer.normalize_obs(np.asarray(seen))
-        return seen
-
-    def masks(self, states: State) -> Any:
-        """Return the masks that the wrapped env would give in `states`."""
-        masker = next((each for each in reversed(self.wrappers) if _has_masks(each)), None)
-        if masker is None:
-            return self.model.dynamics.masks(states)
-        return np.array(self._each(states, lambda _: masker.action_masks(), states))
-
-    def actions(self, states: State, actions: Any) -> Any:
-        """Return what the model would receive for `actions`."""
-        for wrapper in reversed(self.of_type(gym.ActionWrapper)):
-            actions = self._each(states, wrapper.action, actions)
-        return actions
-
-    def _each(self, states: State, function: Callable[[Any], Any], items: Any) -> list[Any]:
-        """Wrappers may consult the env itself, so it is put in each state in turn."""
-        env = self.wrappers[0].unwrapped
-        original, results = env._state, []
-        try:
-            for env._state, item in zip(states, items, strict=True):
-                results.append(function(item))
-        finally:
-            env._state = original
-        return results
-
-
 def model_of(env: EnvLike) -> Model:
     """Return the model for a planner whose policy will read the model's own observations."""
     view = view_of(env)
-    if view.normalizers or view.of_type(gym.ObservationWrapper) or view.of_type(gym.ActionWrapper):
+    if view.changes_observations or view.changes_actions:
         raise InputError(
             f"The env is wrapped in {view.names()}, which changes observations or actions, so a "
             "planner's policy would not fit it. Pass env.unwrapped, or the model."
@@ -98,70 +53,102 @@ def model_of(env: EnvLike) -> Model:
     return view.model
 
 
-def view_of(env: EnvLike) -> View:
+def view_of(env: Any) -> View:
     """Look inside an env id, a model, a wrapped env or a vector env of either library."""
     if isinstance(env, str):
         return View(make_model(env))
     if isinstance(env, Model):
         return View(env)
-    if isinstance(env, gym.Wrapper):
-        view = view_of(env.env)
-        if _changes_view(env):
-            view.wrappers.append(env)
-        return view
-    if isinstance(env, gym.vector.VectorWrapper) or hasattr(env, "venv"):
+    if isinstance(env, gym.Env):
+        return _single_view(env)
+    if isinstance(env, gym.vector.VectorWrapper) or is_a(env, "VecEnvWrapper"):
         return _vector_wrapper_view(env)
-    if isinstance(model := getattr(env, "model", None), Model):
+    if isinstance(env, gym.vector.VectorEnv) or is_a(env, "VecEnv"):
+        return _vector_view(env)
+    if isinstance(model := getattr(env, "model", None), Model):  # such as a solution
         return View(model)
-    if hasattr(env, "envs"):
-        return _common([view_of(each) for each in env.envs])
-    if hasattr(env, "get_attr"):
-        return _remote_view(env)
-    raise InputError(
-        f"env = {shorten(env)} holds no queueing model. Pass an env made from an id in "
-        "qenvs.env_ids(), or a qenvs.Model."
-    )
+    raise _no_model(shorten(env))
 
 
-def _has_masks(wrapper: Any) -> bool:
-    return hasattr(type(wrapper), "action_masks") or "action_masks" in vars(wrapper)
+def is_a(thing: Any, name: str) -> bool:
+    """Return whether something is an instance of the Stable-Baselines3 class with this name."""
+    return any(cls.__name__ == name and is_stock(cls) for cls in type(thing).__mro__)
 
 
-def _is_harmless(wrapper: Any) -> bool:
-    cls = type(wrapper)
-    is_stock = cls.__module__.startswith(("gymnasium.", "stable_baselines3."))
-    return is_stock and cls.__name__ in _HARMLESS
+def is_stock(code: Any) -> bool:
+    """Return whether a class or a function is Gymnasium's or Stable-Baselines3's."""
+    return getattr(code, "__module__", "").startswith(("gymnasium.", "stable_baselines3."))
 
 
-def _changes_view(wrapper: Any) -> bool:
-    if _is_harmless(wrapper):
-        return False
-    for base in (gym.ObservationWrapper, gym.ActionWrapper, gym.RewardWrapper, gym.Wrapper):
-        cls = type(wrapper)
-        if isinstance(wrapper, base) and cls.step is base.step and cls.reset is base.reset:
-            return base in (gym.ObservationWrapper, gym.ActionWrapper) or _has_masks(wrapper)
-    raise _refusal(type(wrapper).__name__)
+def steppers(layer: Any) -> set[str]:
+    """Return the stock classes whose code steps it, bases aside, and `"?"` for any other code."""
+    methods = _VEC_ENV_STEPPING if is_a(layer, "VecEnv") else _STEPPING
+    found = set()
+    for name in methods:
+        method = vars(layer).get(name) or getattr(type(layer), name)
+        if is_stock(method) and name not in vars(layer):
+            found.add(method.__qualname__.partition(".")[0])
+        elif not is_ours(method):
+            found.add("?")
+    return found - _BASES
+
+
+def is_applied(layer: Any) -> bool:
+    """Return whether a layer of a single env changes observations, masks or actions."""
+    return isinstance(layer, gym.ObservationWrapper | gym.ActionWrapper) or has_own_masks(layer)
+
+
+def _single_view(env: Any) -> View:
+    if isinstance(env, QueueingEnv):
+        view = View(env.model)  # a subclass's own steps are left to the trial run
+    elif isinstance(env, gym.Wrapper):
+        view = view_of(env.env)
+        if steppers(env) - _HARMLESS not in (set(), {"ObservationWrapper"}, {"ActionWrapper"}):
+            raise _refusal(type(env).__name__)
+    else:
+        raise _no_model(shorten(env))
+    wrappers = view.wrappers + [env] * is_applied(env)
+    return replace(view, wrappers=wrappers, env=env, layers=(*view.layers, env))
 
 
 def _vector_wrapper_view(wrapper: Any) -> View:
-    view = view_of(wrapper.venv if hasattr(wrapper, "venv") else wrapper.env)
-    if hasattr(wrapper, "normalize_obs"):
-        view.normalizers += [wrapper] if wrapper.norm_obs else []
-    elif not _is_harmless(wrapper):
-        raise _refusal(type(wrapper).__name__)
-    return view
+    is_gymnasiums = isinstance(wrapper, gym.vector.VectorWrapper)
+    view, code = view_of(wrapper.env if is_gymnasiums else wrapper.venv), steppers(wrapper)
+    if isinstance(wrapper, gym.wrappers.vector.NormalizeObservation):
+        scales, code = True, code - {"NormalizeObservation", "VectorObservationWrapper"}
+    else:
+        scales, code = "VecNormalize" in code and wrapper.norm_obs, code - {"VecNormalize"}
+    if code - _HARMLESS or has_own_masks(wrapper):
+        raise _refusal(type(wrapper).__name__, "around each single env, ")
+    layers = (*view.layers, wrapper) if view.layers else ()
+    return replace(view, normalizers=view.normalizers + [wrapper] * scales, layers=layers)
+
+
+def _vector_view(env: Any) -> View:
+    batch = vars(env).get("_batch") if is_a(env, "VecEnv") else env
+    if has_own_masks(env):
+        raise _refusal(type(env).__name__, "around each single env, ")
+    if isinstance(batch, QueueingVectorEnv):
+        return View(batch.model, layers=(env,) if batch is env else (batch, env))
+    if isinstance(env, gym.vector.SyncVectorEnv) or is_a(env, "DummyVecEnv"):
+        views = [view_of(each) for each in env.envs]
+        layers = *(layer for view in views for layer in view.layers), env
+        return replace(_common(views), layers=layers, is_stacked=True)
+    if steppers(env) in ({"AsyncVectorEnv"}, {"SubprocVecEnv"}):
+        return _remote_view(env)
+    raise _refusal(type(env).__name__)
 
 
 def _remote_view(remote: Any) -> View:
     """Envs in other processes can only be asked for their wrappers' names."""
-    call = getattr(remote, "env_method", None) or remote.call
+    call = remote.env_method if is_a(remote, "VecEnv") else remote.call
     for text in call("__str__"):
         names = re.findall(r"<(\w+)", text)
         if QueueingEnv.__name__ not in names:
-            raise InputError(f"env = {text} holds no queueing model.")
+            raise _no_model(text)
         for name in set(names[: names.index(QueueingEnv.__name__)]) - _HARMLESS:
             raise _refusal(f"{name}, in another process,")
-    return _common([View(model) for model in remote.get_attr("model")])
+    return _common([View(env.model) for env in remote.get_attr("unwrapped")])
 
 
 def _common(views: Sequence[View]) -> View:
@@ -170,9 +157,16 @@ def _common(views: Sequence[View]) -> View:
     return views[0]
 
 
-def _refusal(name: str) -> InputError:
+def _no_model(shown: str) -> InputError:
+    return InputError(
+        f"env = {shown} holds no queueing model. Pass an env made from an id in "
+        "qenvs.env_ids(), or a qenvs.Model."
+    )
+
+
+def _refusal(name: str, where: str = "") -> InputError:
     return InputError(
         f"The wrapper {name} may change observations or actions in a way that cannot be applied "
         "state by state. If it leaves both alone, pass env.unwrapped. Otherwise write it as a "
-        "gym.ObservationWrapper or gym.ActionWrapper without memory, in this process."
+        f"gym.ObservationWrapper or gym.ActionWrapper without memory, {where}in this process."
     )

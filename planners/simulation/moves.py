@@ -12,11 +12,11 @@ from planners.errors import TooLargeError
 from planners.exact.tables import tables_of
 from planners.policies.policy import Policy, draw
 from planners.policies.rule import Rule
-from planners.policies.table import encode
 from planners.simulation.paths import BYTES_PER_STATE, Chooser, Paths, Totals, probability_table
 from qenvs import Model
 from qenvs.compiled.jit import jit
 from qenvs.description import Floats, State
+from qenvs.reachable import encode
 
 _LEAST_STEPS = 2**22  # a shorter run would not repay listing the states
 _STEPS_PER_MOVE = 8

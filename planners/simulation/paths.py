@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from planners.errors import TooLargeError
-from planners.exact.enumeration import encode, rank
 from planners.exact.tables import Tables, tables_of
 from planners.exact.tabulation import UnsteadyPolicyError, answers
 from planners.policies.policy import Policy
 from planners.policies.rule import Rule, rule_probabilities
 from planners.policies.table import TablePolicy
 from qenvs import Model
+from qenvs.compiled.enumeration import encode, rank
 from qenvs.compiled.kernels import Layout, copy_into, decide, run_clock, unpack
 from qenvs.compiled.specialise import Bindings
 from qenvs.description import Floats, Parameters, State

@@ -14,13 +14,15 @@ import numpy as np
 from planners import checks
 from planners.errors import SimulationWarning, warn_of_overflow
 from planners.estimates import mean_of
-from planners.policies.adapters import PolicyLike, Predictor, as_policy
+from planners.policies.adapters import PolicyLike, as_policy
+from planners.policies.networks import Network, Predictor
 from planners.policies.wrappers import EnvLike
 from planners.progress import progress_bar
 from planners.simulation.moves import ListedPaths, moves_for
 from planners.simulation.paths import Paths, Totals, chooser_for
 from qenvs import Averages, InputError, Model
 from qenvs.description import Floats, Performance
+from qenvs.model import performance_of
 
 _BATCHES = 32  # per path
 _NETWORK_PATHS = 32
@@ -66,7 +68,7 @@ class Simulation:
     @property
     def performance(self) -> Performance:
         """Queue lengths, waits, utilisation and losses, as `{measure: {place: value}}`."""
-        return self.model.performance(self.averages)
+        return performance_of(self.model, self.averages)
 
     def minus(self, other: "Simulation") -> Difference:
         """Return this cost minus another, paired batch by batch.
@@ -119,7 +121,7 @@ def simulate(
     seeds = np.random.SeedSequence(None if seed is None else checks.seed(seed))
     chooser = chooser_for(model, policy, steps, progress)
     if replications is None:
-        is_asked = chooser.data is None and isinstance(policy, Predictor)
+        is_asked = chooser.data is None and isinstance(policy, Predictor | Network)
         replications = _NETWORK_PATHS if is_asked else 1
     replications = checks.count("replications", replications, most=10_000)
     batch = -(-steps // (replications * _BATCHES))

@@ -13,11 +13,14 @@ from qenvs.compiled.kernels import (
     Layout,
     act,
     allowed,
+    check_post,
+    check_successor,
     clear_controls,
     copy_into,
     cost,
     event_rate,
     happen,
+    refuse_state,
     unpack,
 )
 from qenvs.description import Floats, Parameters, State
@@ -66,6 +69,7 @@ def step_batch(
     for choice in range(options.shape[1]):
         _decide(p, layout, batch, options, choice)
     for row in range(len(states)):
+        check_post(p, layout, states[row], batch.lumps[row])
         rewards[row] = cost(p, states[row])
     _sort_by_clock(layout, batch, uniforms)
     for clock in range(len(layout.edges) - 1):
@@ -103,7 +107,7 @@ def _decide(p: Parameters, layout: Layout, batch: Batch, options: State, choice:
             left += masks[row, action] == 0
         count = left
     if count:
-        raise ValueError("A state allows no action. qenvs.check_model(model) names it.")
+        refuse_state(batch.states[masked[0]])
     for row in range(len(actions)):
         batch.lumps[row] += act(p, batch.states[row], np.int64(actions[row]))  # type: ignore[arg-type]
 
@@ -143,4 +147,6 @@ def _run_clock(p: Parameters, layout: Layout, batch: Batch, points: Floats, cloc
         waiting = left
         for place in range(fired):
             row = batch.fired[place]
-            batch.lumps[row] += happen(p, layout, batch.states[row], event)
+            lump = happen(p, layout, batch.states[row], event)
+            check_successor(layout, batch.states[row], event, lump)
+            batch.lumps[row] += lump

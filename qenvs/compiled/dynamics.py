@@ -1,8 +1,9 @@
 """A model's description turned into arrays, and its compiled functions on batches of states."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numba
@@ -12,7 +13,9 @@ from numba.core.errors import TypingError
 from numpy.typing import ArrayLike, NDArray
 
 from qenvs.compiled import kernels
-from qenvs.compiled.specialise import Bindings, pack, specialise
+from qenvs.compiled.faults import TICK_CHECKS, Fault, explain
+from qenvs.compiled.snapshot import Snapshot, is_ours
+from qenvs.compiled.specialise import Bindings, pack, record_type, specialise
 from qenvs.description import Clock, Component, Description, Floats, State, label
 from qenvs.errors import InputError, shorten
 from qenvs.keywords import MAX_COUNT
@@ -21,6 +24,8 @@ if TYPE_CHECKING:
     from qenvs.model import Model
 
 FUNCTIONS = ("cost", "rate", "fire", "allowed", "act")
+# What the checks of a user's model need. Each array more would slow a built-in env's step.
+_CheckedLayout = record_type((*kernels.Layout._fields, "highs"))
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ class Branches:
 
 
 class Dynamics:
-    """The compiled side of a model.
+    """The compiled side of a model. Two are equal if they run the same code on the same numbers.
 
     Attributes:
         components: The state's components; the first `observed` are the observation.
@@ -47,6 +52,7 @@ class Dynamics:
         actions: The names of each choice's options.
         rate: Ticks per unit of time.
         start: The state after a reset.
+        is_built_in: Whether its description and functions are this library's, and need no checks.
     """
 
     def __init__(self, model: "Model") -> None:
@@ -63,7 +69,7 @@ class Dynamics:
         self.start = np.array([component.start for component in self.components], dtype=np.int64)
         edges = np.cumsum([0.0, *(clock.max_rate for clock in self.clocks)])
         self.rate = _tick_rate(float(edges[-1]), model.uniformization_rate)
-        self.layout = kernels.Layout(
+        self.layout: Any = kernels.Layout(
             rate=self.rate,
             edges=edges,
             first_event=np.cumsum([0, *(len(clock.events) for clock in self.clocks)]),
@@ -77,10 +83,38 @@ class Dynamics:
         given = description.parameters
         self.record, self.values = pack(_numeric(model.keywords) if given is None else given)
         self._kernels: dict[Any, Any] = {}
-        self.bindings: Bindings = (
-            (kernels.unpack, self.record),
-            *((getattr(kernels, name), getattr(type(model), name)) for name in FUNCTIONS),
-        )
+        self._functions = {name: getattr(type(model), name) for name in FUNCTIONS}
+        self._code = Snapshot(*self._functions.values()).digest
+        self.is_built_in = all(map(is_ours, (type(model).describe, *self._functions.values())))
+        if not self.is_built_in:
+            self.layout = _CheckedLayout(*self.layout, self.highs)
+
+    @cached_property
+    def digest(self) -> str:
+        """Changes with anything that decides the states, the rates or the costs."""
+        # Our functions count by their names alone, which do not tell the families apart.
+        owners = [each.__qualname__ for each in self._functions.values() if is_ours(each)]
+        limits = [(each.high, each.role, each.start) for each in self.components]
+        flags = [event.completion for event in self.events]
+        numbers = self.record._fields, self.values, tuple(self.layout)  # type: ignore[attr-defined]
+        return Snapshot(self._code, owners, limits, flags, numbers).digest
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Dynamics) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    @cached_property
+    def bindings(self) -> Bindings:
+        """What the placeholders in the kernels stand for."""
+        functions = self._functions
+        if not self.is_built_in:
+            from qenvs.compiled.guards import guarded_functions  # built-in models need not wait
+
+            functions = guarded_functions(self, functions)
+        own = ((getattr(kernels, name), function) for name, function in functions.items())
+        return (kernels.unpack, self.record), *own, *(() if self.is_built_in else TICK_CHECKS)
 
     def _modulate(self, modulation: Any) -> tuple[int, Floats]:
         if modulation is None:
@@ -102,7 +136,7 @@ class Dynamics:
     @property
     def parameters(self) -> Any:
         """The record that the model's functions receive as `p`."""
-        return self.record(*self.values)
+        return self.record(*map(_read_only, self.values))
 
     @cached_property
     def highs(self) -> State:
@@ -163,12 +197,13 @@ class Dynamics:
     def _compile(self, template: Callable[..., Any], arguments: Any, extra: Bindings) -> Any:
         compiled = specialise(template, self.bindings + extra)
         try:
-            return compiled.compile(tuple(map(numba.typeof, arguments)))
+            kernel = compiled.compile(tuple(map(numba.typeof, arguments)))
         except TypingError as error:
             raise InputError(
                 f"numba cannot compile the functions of {self.name}. They may use numbers, NumPy "
                 f"arrays and the fields of p ({', '.join(self.record._fields)}).\n{error}"  # type: ignore[attr-defined]
             ) from None
+        return kernel if self.is_built_in else partial(_explaining, weakref.proxy(self), kernel)
 
     def run(self, template: Callable[..., Any], *arguments: Any, extra: Bindings = ()) -> Any:
         """Run a kernel whose first argument is the model's parameters."""
@@ -193,6 +228,10 @@ class Dynamics:
         states = np.zeros((len(given), len(self.components)), dtype=np.int64)
         states[:, : self.observed] = given
         return states
+
+    def without_period(self, state: NDArray[Any]) -> NDArray[Any]:
+        """Return one value per component as a model's own functions count them."""
+        return state if self.layout.period < 0 else np.delete(state, self.layout.period)
 
     def observe(self, states: State) -> NDArray[np.float32]:
         """Return the observations of states."""
@@ -220,7 +259,7 @@ class Dynamics:
     def masks(self, states: State) -> NDArray[np.bool_]:
         """Return which actions each state allows, with the choices side by side."""
         masks = np.empty((len(states), self.n_actions), dtype=np.int8)
-        self.run(kernels.mask_many, np.ascontiguousarray(states), masks)
+        self.run(kernels.mask_many, _writable(states), masks)
         return masks.view(np.bool_)
 
     def decide(self, states: State, actions: ArrayLike) -> tuple[State, Floats]:
@@ -236,8 +275,24 @@ class Dynamics:
         shape = (len(states), len(self.events) + 1)
         successors = np.empty((*shape, len(self.components)), dtype=np.int64)
         arrays = np.empty(len(states)), np.empty(shape), np.empty(shape), successors
-        self.run(kernels.branch_many, self.layout, np.ascontiguousarray(states), *arrays)
+        self.run(kernels.branch_many, self.layout, _writable(states), *arrays)
         return Branches(*arrays)
+
+
+def _explaining(dynamics: Dynamics, kernel: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return kernel(*arguments)
+    except Fault as fault:
+        raise explain(dynamics, fault) from None
+
+
+def _writable(states: State) -> State:
+    """Hiding the period from a user's function writes to the state, and puts it back."""
+    return np.require(states, np.int64, ["C", "W"])
+
+
+def _read_only(value: Any) -> Any:
+    return np.broadcast_to(value, value.shape) if isinstance(value, np.ndarray) else value
 
 
 def _kind(value: Any) -> Any:
@@ -279,7 +334,8 @@ def _check(components: Sequence[Component], observed: int, clocks: Sequence[Cloc
         if each.role not in ("queue", "count", "label", "control"):
             raise InputError(f"{each}: role must be 'queue', 'count', 'label' or 'control'.")
         high = MAX_COUNT if each.high is None and each.role == "queue" else each.high
-        if not isinstance(high, int | np.integer) or not 0 <= each.start <= high <= MAX_COUNT:
+        is_whole = isinstance(high, int | np.integer) and each.start % 1 == 0
+        if not is_whole or not 0 <= each.start <= high <= MAX_COUNT:  # type: ignore[operator]
             raise InputError(f"{each}: give whole numbers with 0 <= start <= high <= {MAX_COUNT}.")
         if each.role == "control" and each.start:
             raise InputError(f"{each}: a control starts at 0.")
@@ -289,6 +345,9 @@ def _check(components: Sequence[Component], observed: int, clocks: Sequence[Cloc
             raise InputError(
                 f"The clock of {names} has max_rate = {clock.max_rate}. Give a finite rate >= 0."
             )
+        for event in clock.events:
+            if event.kind % 1 or event.source % 1 or event.target % 1:
+                raise InputError(f"{event}: give whole numbers for kind, source and target.")
         if any(event.kind < 0 for event in clock.events):
             raise InputError(f"An event among {names} has a negative kind. Number them from 0.")
     if not any(clock.events for clock in clocks):

@@ -59,6 +59,19 @@ def act(p: Parameters, state: State, action: int) -> float:
     raise NotImplementedError
 
 
+def refuse_state(state: State) -> None:
+    """Placeholder for the error that a state allows no action."""
+    raise ValueError("A state allows no action. qenvs.check_model(model) names it.")
+
+
+def check_post(p: Parameters, layout: Layout, state: State, lump: float) -> None:
+    """Placeholder for the check of what an action did. Built-in models go without."""
+
+
+def check_successor(layout: Layout, state: State, event: int, lump: float) -> None:
+    """Likewise for what an event did."""
+
+
 def tag_of(layout: Layout, event: int) -> Tag:
     return Tag(layout.tags[event, 0], layout.tags[event, 1], layout.tags[event, 2])
 
@@ -114,7 +127,8 @@ def resolve(p: Parameters, layout: Layout, state: State, choice: int, option: in
     for action in range(first, layout.first_action[choice + 1]):
         if allowed(p, state, action):
             return action
-    raise ValueError("A state allows no action. qenvs.check_model(model) names it.")
+    refuse_state(state)
+    return first
 
 
 def decide(p: Parameters, layout: Layout, state: State, options: State, work: State) -> float:
@@ -140,9 +154,12 @@ def run_clock(
     p: Parameters, layout: Layout, state: State, lump: float, uniform: float
 ) -> tuple[float, int]:
     """Finish a tick whose action cost `lump`. Return the tick's cost and its event."""
+    check_post(p, layout, state, lump)
     running = cost(p, state)
     event = pick_event(p, layout, state, uniform)
-    return running + layout.rate * (lump + end_tick(p, layout, state, event)), event
+    more = end_tick(p, layout, state, event)
+    check_successor(layout, state, event, more)
+    return running + layout.rate * (lump + more), event
 
 
 def write_mask(p: Parameters, state: State, mask: NDArray[np.int8]) -> None:

@@ -7,24 +7,39 @@ loop. The copy's name carries a digest of all the source involved, because numba
 notices changes to the kernel's file.
 """
 
-import dis
 import functools
 import hashlib
+import itertools
+import random
 from collections import namedtuple
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.core.dispatcher import Dispatcher
 
 from qenvs.compiled.jit import jit
+from qenvs.compiled.snapshot import (
+    Snapshot,
+    attributes_in,
+    instructions,
+    is_installed,
+    is_ours,
+    names_in,
+)
 from qenvs.errors import InputError, shorten
 
 Bindings = tuple[tuple[Callable[..., Any], Callable[..., Any]], ...]
 
-_OUR_PACKAGES = ("qenvs", "planners", "agents")
 _KNOWN_TO_NUMBA = ("numpy", "numba", "random")
+_COPIES = itertools.count()
+_RANDOM = (
+    "{} draws random numbers, but compiled functions must be deterministic. In a model, "
+    "write a random outcome as several events on one clock, and a random cost as its mean. In a "
+    "rule, write the actions' weights, and give randomized=True."
+)
 
 
 @functools.cache
@@ -47,28 +62,48 @@ def _plain(name: str, value: Any) -> Any:
     return array.astype(kind) if array.ndim else array.item()
 
 
-@functools.lru_cache(maxsize=512)
-def specialise(kernel: Callable[..., Any], bindings: Bindings) -> Any:
+def specialise(kernel: Callable[..., Any], bindings: Bindings, is_inner: bool = False) -> Any:
     """Compile `kernel`, with each placeholder in `bindings` replaced by its partner.
 
-    Plain Python functions that it calls are compiled too. Our own code is cached on disk and may
-    not allocate, which spares it reference counting. Users' code has its indices checked, and is
-    compiled in each process, since it may read globals that no digest can see.
+    Plain Python functions that it calls are compiled too. Our own code may not allocate, which
+    spares it reference counting, and is cached on disk. With users' code a kernel has its indices
+    checked, and is compiled in each process, with the values that globals have at this call.
+
+    With `is_inner` the result is the very function that kernels call, and Python cannot.
     """
+    functions = [kernel, *(partner for _, partner in bindings)]
+    if not is_inner and all(_is_fixed(each) for each in functions if not isinstance(each, type)):
+        return _specialise_ours(kernel, bindings)
+    return _compile(_trace(kernel, dict(bindings), ()), ours=False, outermost=not is_inner)
+
+
+@functools.lru_cache(maxsize=512)
+def _specialise_ours(kernel: Callable[..., Any], bindings: Bindings) -> Any:
     call = _trace(kernel, dict(bindings), ())
     return _compile(call, ours=call.is_ours(), outermost=True)
 
 
+def allocates(function: Callable[..., Any]) -> Any:
+    """Mark a function of ours that makes arrays after all. It is then not cached on disk."""
+    vars(function)["allocates"] = True
+    return function
+
+
+def _is_fixed(function: Any) -> bool:
+    """Whether a function can be cached on disk: its source alone says what it does."""
+    return is_ours(function) and not function.__closure__ and "allocates" not in vars(function)
+
+
 class _Call(NamedTuple):
-    """A function with the functions, records and numbers that it names."""
+    """A function with the functions, records and numbers that it names, or a module likewise."""
 
     function: Any
     uses: tuple[tuple[str, Any], ...]
+    content: str  # the digest of all that a user's function reads
 
     def is_ours(self) -> bool:
         callees = (used for _, used in self.uses if isinstance(used, _Call))
-        package = self.function.__module__.partition(".")[0]
-        return package in _OUR_PACKAGES and all(callee.is_ours() for callee in callees)
+        return _is_fixed(self.function) and all(callee.is_ours() for callee in callees)
 
     def digest(self) -> str:
         parts = [_source(__file__), _source(self.function.__code__.co_filename)]
@@ -81,15 +116,31 @@ class _Call(NamedTuple):
 def _trace(function: Any, bound: dict[Any, Any], callers: tuple[Any, ...]) -> _Call:
     if function in callers:
         raise InputError(f"{function.__qualname__} calls itself. Write it as a loop.")
-    uses: dict[str, Any] = {}
-    for name in _names(function.__code__):
-        value = function.__globals__.get(name)
-        if isinstance(value, int | float):
-            uses[name] = value
-        elif _is_source(value):
-            value = bound.get(value, value)
-            uses[name] = _trace(value, bound, (*callers, function)) if _is_source(value) else value
-    return _Call(function, tuple(uses.items()))
+    code, callers = function.__code__, (*callers, function)
+    named = {name: function.__globals__.get(name) for name in names_in(code, "LOAD_GLOBAL")}
+    cells = (cell.cell_contents for cell in function.__closure__ or ())
+    named |= dict(zip(code.co_freevars, cells, strict=True))
+    content = "" if is_ours(function) else Snapshot(function).digest
+
+    def uses(named: dict[str, Any], modules: tuple[Any, ...]) -> tuple[tuple[str, Any], ...]:
+        found: dict[str, Any] = {}
+        for name, value in named.items():
+            if content and _is_random(name, value, code):
+                raise InputError(_RANDOM.format(_users_among(callers)))
+            # A helper that the user compiled has frozen its globals, so its source is used.
+            if _is_users_jitted(value) and value.py_func not in callers:
+                value = value.py_func
+            if isinstance(value, int | float):
+                found[name] = value
+            elif _is_source(value):
+                value = bound.get(value, value)
+                found[name] = _trace(value, bound, callers) if _is_source(value) else value
+            elif _is_users_module(value) and value not in modules:
+                inside = {each: vars(value).get(each) for each in attributes_in(code)}
+                found[name] = _Call(value, uses(inside, (*modules, value)), content)
+        return tuple(found.items())
+
+    return _Call(function, uses(named, ()), content)
 
 
 @functools.lru_cache(maxsize=2048)
@@ -99,27 +150,67 @@ def _compile(call: _Call, ours: bool, outermost: bool) -> Any:
         name: _compile(used, ours, outermost=False) if isinstance(used, _Call) else used
         for name, used in call.uses
     }
-    code, scope = function.__code__, function.__globals__ | names
-    copy = FunctionType(code, scope, None, function.__defaults__, function.__closure__)
+    if isinstance(function, ModuleType):
+        module = ModuleType(function.__name__)
+        vars(module).update(vars(function) | names)
+        return module
+    copy = _with_names(function, names)
     # Symbols are named after this, and equal names from two models would be linked as one.
-    copy.__qualname__ = f"{function.__qualname__}_{call.digest() if ours else id(copy)}"
-    options: dict[str, Any] = {"_nrt": False} if ours else {"boundscheck": True}
+    copy.__qualname__ = f"{function.__qualname__}_{call.digest() if ours else next(_COPIES)}"
+    options: dict[str, Any] = {"_nrt": not is_ours(function) or "allocates" in vars(function)}
+    if not ours:
+        options["boundscheck"] = True
+    if call.content:
+        from qenvs.compiled.strict import StrictCompiler  # built-in models need not wait for it
+
+        options["pipeline_class"] = StrictCompiler
     if not outermost:
         options |= {"forceinline": True, "no_cpython_wrapper": True}
     return jit(copy, cache=ours and outermost, no_cfunc_wrapper=True, **options)
 
 
-def _names(code: CodeType) -> list[str]:
-    inner = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
-    # `co_names` also holds attributes, and `p.limit` must not be taken for a function `limit`.
-    own = [each.argval for each in dis.get_instructions(code) if each.opname == "LOAD_GLOBAL"]
-    return [*dict.fromkeys(own), *(name for each in inner for name in _names(each))]
+def _with_names(function: Any, names: dict[str, Any]) -> Any:
+    """Return a copy of a function that finds these values under the names that it uses."""
+
+    def value_of(name: str, original: Any) -> Any:
+        # numba reads an array only when it compiles, and the user may have edited it by then.
+        return names.get(name, original.copy() if isinstance(original, np.ndarray) else original)
+
+    code, scope = function.__code__, function.__globals__
+    used = [name for name in names_in(code, "LOAD_GLOBAL") if name in scope]
+    scope = scope | {name: value_of(name, scope[name]) for name in used}
+    closure = zip(code.co_freevars, function.__closure__ or (), strict=True)
+    cells = tuple(CellType(value_of(name, cell.cell_contents)) for name, cell in closure)
+    return FunctionType(code, scope, None, function.__defaults__, cells)
 
 
 def _is_source(value: object) -> bool:
     if not isinstance(value, FunctionType):
         return False
     return (value.__module__ or "").partition(".")[0] not in _KNOWN_TO_NUMBA
+
+
+def _is_users_jitted(value: Any) -> bool:
+    return isinstance(value, Dispatcher) and not is_ours(value.py_func)
+
+
+def _is_users_module(value: Any) -> bool:
+    is_module = isinstance(value, ModuleType)
+    return is_module and not is_installed(value.__name__, vars(value).get("__file__"))
+
+
+def _is_random(name: str, value: Any, code: CodeType) -> bool:
+    """Whether a function with this code gets random numbers from a value that it names."""
+    if value is np:
+        steps = itertools.pairwise(instructions(code))
+        return any((step.argval, after.argval) == (name, "random") for step, after in steps)
+    source = getattr(value, "__self__", value)
+    generators = random.Random | np.random.RandomState | np.random.Generator
+    return source is random or source is np.random or isinstance(source, generators)
+
+
+def _users_among(functions: tuple[Any, ...]) -> str:
+    return ", through ".join(f"{each.__qualname__}()" for each in functions if not is_ours(each))
 
 
 @functools.cache

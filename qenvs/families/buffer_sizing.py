@@ -154,6 +154,18 @@ class BufferSizing(Model):
         _pull(p, state, buffer)
         return p.resize_cost
 
+    def why_unreachable(self, state: State) -> str | None:
+        count = len(self.service_rates) - 1
+        jobs, sizes, blocked = state[: 3 * count].reshape(3, count)
+        for buffer in range(count):
+            if sizes[buffer] < max(jobs[buffer], 1):
+                return f"size[{buffer}] must be at least 1, and at least jobs[{buffer}]"
+            if blocked[buffer] and (
+                jobs[buffer] < sizes[buffer] or (buffer and not jobs[buffer - 1])
+            ):
+                return f"blocked[{buffer}] needs a job at station {buffer}, and a full next buffer"
+        return None
+
     def performance(self, averages: Averages) -> Performance:
         count = len(self.service_rates) - 1
         jobs, sizes, blocked = averages.mean[: 3 * count].reshape(3, count)

@@ -42,6 +42,7 @@ class CallCenterLoss(OpenModel):
         **{f"bhulai-2.5-{row}": _table_row(*data) for row, data in enumerate(_TABLE_2_5, 1)},
         "ten-skills": {"arrival_rates": 46, "groups": agent_groups.chained_groups(10, 35, 15)},
     }
+    cures_for_neglect: ClassVar[str] = "raise loss_costs above 0"
 
     arrival_rates: Each[Rate]
     groups: ListOf[Group]
@@ -105,6 +106,13 @@ class CallCenterLoss(OpenModel):
         state[action] += 1
         state[p.call] = 0
         return p.loss_costs[max(call - 1, 0)] * ((call > 0) & (action == p.call))
+
+    def why_unreachable(self, state: State) -> str | None:
+        p = self.dynamics.parameters
+        rates, call = self.mean_rates(p.arrival_rates), state[p.call]
+        if call and not rates[call - 1]:
+            return f"no call of skill {call - 1} ever arrives"
+        return agent_groups.why_never_busy(self.groups, state, rates)
 
     def performance(self, averages: Averages) -> Performance:
         offered = averages.flow(ARRIVE)

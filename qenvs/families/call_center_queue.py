@@ -63,6 +63,9 @@ class CallCenterQueue(OpenModel):
             "idling": "generalists",
         },
     }
+    cures_for_neglect: ClassVar[str] = (
+        'set idling="never", or raise abandonment_costs, overflow_cost or capacity'
+    )
 
     arrival_rates: Each[Rate]
     groups: ListOf[Group]
@@ -125,7 +128,7 @@ class CallCenterQueue(OpenModel):
                 "the rate of hang-ups has no bound. Give a capacity that is hardly ever reached."
             )
         for skill, room in enumerate(spread(self.capacity, len(patience_rates))):
-            hang_up = Event(f"hang-up of skill {skill}", ABANDON, skill)
+            hang_up = Event(f"hang-up of skill {skill}", ABANDON, skill, abandonment=True)
             clocks.append(Clock(room * patience_rates[skill], [hang_up]))
         return clocks
 
@@ -185,6 +188,17 @@ class CallCenterQueue(OpenModel):
         state[p.pair_skill[pair]] -= assigns
         state[p.pair_busy[pair]] += assigns
         return p.assignment_costs[pair] * assigns
+
+    def why_unreachable(self, state: State) -> str | None:
+        p = self.dynamics.parameters
+        waiting, busy = np.split(state, [p.busy])
+        # One event brings one call or frees one agent, and the decision that follows pairs them.
+        for skill, index in p.pairs[: p.obliged]:
+            if min(waiting[skill], p.agents[index] - busy[index]) > state[p.deciding]:
+                return f"group {index} may not idle while a call of skill {skill} waits"
+        rates = self.mean_rates(p.arrival_rates)
+        never_busy = agent_groups.why_never_busy(self.groups, busy, rates)
+        return never_busy or shared.why_unfed(waiting, rates, "waiting")
 
     def performance(self, averages: Averages) -> Performance:
         skills = range(self.dynamics.parameters.busy)

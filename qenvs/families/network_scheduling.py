@@ -10,7 +10,14 @@ from qenvs.description import Floats, Parameters, Performance, State, Tag
 from qenvs.errors import InputError
 from qenvs.families.parts import shared
 from qenvs.families.parts.network_instances import INSTANCES
-from qenvs.families.parts.phases import ServiceTime, leave_queue, phase_note, phase_of, phase_parts
+from qenvs.families.parts.phases import (
+    ServiceTime,
+    leave_queue,
+    phase_note,
+    phase_of,
+    phase_parts,
+    why_phase_is_idle,
+)
 from qenvs.families.parts.shared import ARRIVE, EXIT, FINISH, NEXT_PHASE, OVERFLOW, stream_rate
 from qenvs.keywords import (
     Cost,
@@ -50,6 +57,7 @@ class NetworkScheduling(OpenModel):
     """
 
     instances: ClassVar[dict[str, dict[str, Any]]] = INSTANCES
+    cures_for_neglect: ClassVar[str] = 'set idling="never", or raise overflow_cost or capacity'
 
     arrival_rates: Each[Rate]
     service_rates: ListOf[ListOf[Rate]]
@@ -215,6 +223,10 @@ class NetworkScheduling(OpenModel):
                     break
         state[_control(p, state, server)] = (pick + 1) * is_class
         return 0.0
+
+    def why_unreachable(self, state: State) -> str | None:
+        p = self.dynamics.parameters
+        return shared.why_unfed(state, self.class_flows()) or why_phase_is_idle(p, state)
 
     def performance(self, averages: Averages) -> Performance:
         count = len(self.laws)

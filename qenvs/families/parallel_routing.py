@@ -8,7 +8,14 @@ from qenvs import Averages, Clock, Description, Event, OpenModel, Station, label
 from qenvs.description import Parameters, Performance, State, Tag
 from qenvs.errors import InputError, shorten
 from qenvs.families.parts import shared
-from qenvs.families.parts.phases import ServiceTime, leave_queue, phase_note, phase_of, phase_parts
+from qenvs.families.parts.phases import (
+    ServiceTime,
+    leave_queue,
+    phase_note,
+    phase_of,
+    phase_parts,
+    why_phase_is_idle,
+)
 from qenvs.families.parts.shared import ARRIVE, FINISH, NEXT_PHASE, OVERFLOW, holding_cost
 from qenvs.keywords import (
     Cost,
@@ -69,6 +76,7 @@ class ParallelRouting(OpenModel):
             "capacity": None,
         },
     }
+    cures_for_neglect: ClassVar[str] = "raise overflow_cost or capacity"
 
     arrival_rate: Rate
     service_rates: Each[PositiveRate] | None = None
@@ -167,6 +175,13 @@ class ParallelRouting(OpenModel):
         state[action] += state[p.arriving]
         state[p.arriving] = 0
         return 0.0
+
+    def why_unreachable(self, state: State) -> str | None:
+        p = self.dynamics.parameters
+        if state[p.arriving] and not _has_room(p, state):
+            return "an arrival that finds every queue full is lost at once"
+        flows = self.mean_rates(p.arrival_rate).repeat(len(p.capacity))
+        return shared.why_unfed(state, flows) or why_phase_is_idle(p, state)
 
     def performance(self, averages: Averages) -> Performance:
         throughputs = [averages.flow(FINISH, queue) for queue in range(len(self.laws))]

@@ -52,6 +52,9 @@ class Polling(OpenModel):
         },
         "switchover": {**_BHULAI, "switching_costs": 0, "switchover_times": 0.25},
     }
+    cures_for_neglect: ClassVar[str] = (
+        "raise overflow_cost or capacity, or lower switching_costs or the load"
+    )
 
     arrival_rates: Each[Rate]
     service_rates: Each[PositiveRate]
@@ -126,6 +129,14 @@ class Polling(OpenModel):
         if p.switchover_rates[action] > 0 and action != origin:
             state[p.switching] = 1
         return p.switching_costs[origin] * (action != origin)
+
+    def why_unreachable(self, state: State) -> str | None:
+        p = self.dynamics.parameters
+        if is_switching(p, state) and not (
+            p.position > 1 and p.switchover_rates[state[p.position]]
+        ):
+            return "no switch-over to that position takes time"
+        return shared.why_unfed(state, self.mean_rates(p.arrival_rates))
 
     def performance(self, averages: Averages) -> Performance:
         rates = self.dynamics.parameters.service_rates

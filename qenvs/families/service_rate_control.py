@@ -25,6 +25,7 @@ from qenvs.keywords import (
     reaches,
     routing_matrix,
     spread,
+    traffic,
 )
 
 FINISH_AND_OVERFLOW = 6  # an event kind: the job finds the next station full, and is lost
@@ -67,6 +68,9 @@ class ServiceRateControl(OpenModel):
             "holding_costs": [1, 2],
         },
     }
+    cures_for_neglect: ClassVar[str] = (
+        "raise overflow_cost, holding_costs or capacity, or leave out the lowest rate_levels"
+    )
 
     rate_levels: Annotated[ListOf[ListOf[Rate]], BeforeValidator(_per_station)]
     routing: ListOf[ListOf[Probability]] | None = None
@@ -201,6 +205,17 @@ class ServiceRateControl(OpenModel):
     def act(p: Parameters, state: State, action: int) -> float:
         state[len(state) - len(p.levels) + p.settings[action, 0]] = p.settings[action, 1]
         return 0.0
+
+    def why_unreachable(self, state: State) -> str | None:
+        if self.customers is None:
+            arrival_rates = self.mean_rates(self.dynamics.parameters.arrival_rates)
+            return shared.why_unfed(state, traffic(self.routes, arrival_rates))
+        total = state[: len(self.levels)].sum()
+        return (
+            None
+            if total == self.customers
+            else f"it has {total} jobs, and customers = {self.customers}"
+        )
 
     def performance(self, averages: Averages) -> Performance:
         stations = range(len(self.levels))

@@ -5,7 +5,7 @@ from typing import Any
 
 from qenvs.description import Averages, Clock, Component, Event, State, Station
 from qenvs.errors import InputError, shorten
-from qenvs.families.parts.shared import FINISH, places, ratios
+from qenvs.families.parts.shared import FINISH, places, ratios, why_unfed
 from qenvs.keywords import (
     MAX_QUEUES,
     Count,
@@ -33,6 +33,12 @@ class Group(NestedTable):
 def group(skills: Sequence[int], agents: int, rate: float) -> dict[str, Any]:
     """Return an entry of `groups`."""
     return {"skills": list(skills), "agents": agents, "rate": rate}
+
+
+def why_never_busy(groups: Sequence[Group], busy: State, arrival_rates: Any) -> str | None:
+    """Return why a state is out of reach if a group is busy whose skills get no calls."""
+    flows = [any(arrival_rates[skill] for skill in each.skills) for each in groups]
+    return why_unfed(busy, flows, "busy")
 
 
 def chained_groups(skills: int, specialists: int, pairs: int) -> list[dict[str, Any]]:

@@ -55,3 +55,11 @@ def leave_queue(p: Parameters, state: State, queue: int) -> None:
 def phase_note(p: Parameters, state: State, queue: int) -> str:
     """Return the phase in words, where there is one."""
     return f"phase {phase_of(p, state, queue)}" if p.phase_at[queue] >= 0 and state[queue] else ""
+
+
+def why_phase_is_idle(p: Parameters, state: State) -> str | None:
+    """Return why a state is out of reach if an empty queue is part of the way through a service."""
+    for queue in range(len(p.phase_at)):
+        if phase_of(p, state, queue) and not state[queue]:
+            return f"jobs[{queue}] is empty, so its phase must be 0"
+    return None

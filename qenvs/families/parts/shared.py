@@ -52,6 +52,14 @@ def queue_states(capacity: int | list[int] | None, fed: Sequence[Any] | Floats) 
     return count
 
 
+def why_unfed(state: State, flows: Sequence[Any] | Floats, name: str = "jobs") -> str | None:
+    """Return why a state is out of reach if it has jobs in a queue that none ever enter."""
+    for queue, flow in enumerate(flows):
+        if state[queue] and not flow:
+            return f"nothing ever arrives at {name}[{queue}]"
+    return None
+
+
 def places(name: str, values: Iterable[float]) -> dict[str, float]:
     """Return values keyed `name 0`, `name 1`, ..."""
     return {f"{name} {index}": float(value) for index, value in enumerate(values)}

@@ -1,4 +1,4 @@
-"""Kernels that find a model's reachable states and write down its transitions.
+"""Kernels that find a model's reachable states.
 
 A state's key is its number in mixed radix, with the first component most significant. A set of
 keys is a hash table of blocks of 64 neighbouring keys: one bit per state, and a state's rank in
@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from planners.markov.kernels import Indices
 from qenvs.compiled.kernels import (
     NO_EVENT,
     ROUNDING,
@@ -223,57 +222,3 @@ def discover(
         tally[VISITED] += 1
         budget -= options
     return FINE
-
-
-def write_options(
-    values: tuple[Any, ...],
-    layout: Layout,
-    work: Scratch,
-    keys: State,
-    posts: State,
-    first: Indices,
-    targets: Indices,
-    actions: Indices,
-    lumps: Floats,
-) -> None:
-    """Write the options of the decision states `keys`, from entry `first[0]` on."""
-    p = unpack(*values)
-    entry = np.int64(first[0])
-    for row in range(len(keys)):
-        decode(work.radices, keys[row], work.decision)
-        more = first_option(p, layout, work)
-        while more:
-            lumps[entry] = take_option(p, work)
-            targets[entry] = rank(posts, encode(work.radices, work.post))
-            joint = 0
-            for choice in range(len(work.picks)):
-                start, end = layout.first_action[choice], layout.first_action[choice + 1]
-                joint = joint * (end - start) + work.picks[choice] - start
-            actions[entry] = joint
-            entry += 1
-            more = next_option(layout, work)
-        first[row + 1] = entry
-
-
-def write_events(
-    values: tuple[Any, ...],
-    layout: Layout,
-    work: Scratch,
-    keys: State,
-    decisions: State,
-    first: Indices,
-    targets: Indices,
-    rates: Floats,
-    costs: Floats,
-) -> None:
-    """Write the costs and events of the post-decision states `keys`, from entry `first[0]` on."""
-    p = unpack(*values)
-    entry = np.int64(first[0])
-    for row in range(len(keys)):
-        decode(work.radices, keys[row], work.post)
-        count, costs[row] = expand(p, layout, work)
-        for place in range(count):
-            targets[entry] = rank(decisions, work.keys[place])
-            rates[entry] = work.rates[place]
-            entry += 1
-        first[row + 1] = entry

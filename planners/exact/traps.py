@@ -1,0 +1,152 @@
+"""Find out whether a policy's long-run cost is that of a trap, which a run may never show."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from planners.exact.chain import PolicyChain
+from planners.exact.flows import completes_in
+from planners.exact.tables import decode
+from planners.markov.classes import reached_from, recurrent_classes
+from planners.markov.passage import is_quick, passage
+from qenvs import Model
+from qenvs.compiled.dynamics import Dynamics
+from qenvs.description import Floats, Integers
+
+_RARE = 100_000  # steps, or ten default episodes
+_MATTERS = 1e-3  # a share of the time, or of the cost
+
+
+@dataclass(frozen=True)
+class Trap:
+    """States that a policy ends up in, and does not leave or hardly ever.
+
+    Attributes:
+        description: What the policy does there, in the model's words.
+        steps: The expected steps from the start until the policy is caught.
+        chance: The probability that it ends in this trap, and not elsewhere.
+        cost_before: The mean cost per step until then.
+        is_bound: Whether `steps` is only a lower bound, as it may be in a very large model.
+        is_from_the_start: Whether the policy neglects a queue all along, and not after some event.
+    """
+
+    description: str
+    steps: float
+    chance: float
+    cost_before: float
+    is_bound: bool = False
+    is_from_the_start: bool = False
+
+    def __str__(self) -> str:
+        maybe = f"With probability {self.chance:.3g}, this" if self.chance < 0.9995 else "This"
+        if self.steps == 0:
+            return f"{maybe} policy {self.description}, from the first step on."
+        steps = f"{float(f'{self.steps:.3g}'):,.0f}" if self.steps < 1e9 else f"{self.steps:.3g}"
+        steps = f"{'over' if self.is_bound else 'about'} {steps}"
+        return (
+            f"{maybe} policy {self.description}. From the start that takes "
+            f"{'over 1e300' if np.isinf(self.steps) else steps} steps, at a mean cost of "
+            f"{self.cost_before:.4g} until then. The long-run cost counts only what comes after; "
+            "evaluate(..., horizon=steps) gives the cost of a run."
+        )
+
+
+def find_trap(model: Model, chain: PolicyChain, law: Floats) -> Trap | None:
+    """Return the trap that decides the cost of a chain with the long-run distribution `law`."""
+    dynamics = model.dynamics
+    classes = recurrent_classes(chain.rates, chain.start)[1]
+    classes.sort(key=lambda members: -law[members].sum())
+    is_recurrent = np.zeros(len(law), dtype=bool)
+    is_recurrent[np.concatenate(classes)] = True
+
+    def trap(description: str, chance: float, is_target: Any, all_along: bool = False) -> Trap:
+        way = passage(chain.rates, chain.costs, chain.start, is_target)
+        return Trap(description, way.steps, float(chance), way.cost, way.is_bound, all_along)
+
+    likely = [members for members in classes if law[members].sum() > 1e-9]
+    for members in likely:
+        if queues := _stuck_queues(dynamics, chain, members):
+            all_along = not any(_ever_falls(chain, queue) for queue in queues)
+            words = _stops_serving(dynamics, queues, all_along)
+            return trap(words, law[members].sum(), is_recurrent, all_along)
+    for members in likely:
+        if _has_stopped(model, chain, members):
+            return trap("stops serving anyone, for good", law[members].sum(), is_recurrent)
+    cost = law @ chain.costs
+    costs = [law[each] @ chain.costs[each] / law[each].sum() for each in likely]
+    if np.ptp(costs) > _MATTERS * abs(cost):
+        worst = likely[int(np.argmax(costs))]
+        where = _place(dynamics, chain, worst, law)
+        words = f"stays {where} for good, at a cost of {max(costs):.4g}, where other runs end at {min(costs):.4g}"
+        return trap(words, law[worst].sum(), is_recurrent)
+    for is_inside in _suspects(dynamics, chain, law):
+        share, is_target = law[is_inside].sum(), is_inside.copy()
+        for members in classes:  # a walk that ends in another class would never arrive
+            is_target[members] |= not is_inside[members].any()
+        if is_quick(chain.rates, chain.start, is_target, _RARE / share):
+            continue
+        found = trap(
+            f"gets caught {_place(dynamics, chain, np.flatnonzero(is_inside), law)}", 1, is_target
+        )
+        if found.steps * share > _RARE and abs(found.cost_before - cost) > _MATTERS * abs(cost):
+            return found
+    return None
+
+
+def _levels(chain: PolicyChain, component: int) -> Integers:
+    return chain.tables.levels(chain.keys, component)
+
+
+def _stuck_queues(dynamics: Dynamics, chain: PolicyChain, members: Integers) -> list[int]:
+    """Return the queues that are full all through a class, before each decision and after it."""
+
+    def full_in(keys: Integers, queues: list[int]) -> list[int]:
+        return [q for q in queues if (chain.tables.levels(keys, q) == dynamics.highs[q]).all()]
+
+    queues = full_in(
+        chain.keys[members], [q for q in dynamics.queues.tolist() if dynamics.highs[q]]
+    )
+    if queues:
+        decisions, posts = chain.visited(members)
+        queues = full_in(
+            np.append(chain.tables.decision_keys[decisions], chain.tables.post_keys[posts]), queues
+        )
+    return queues
+
+
+def _ever_falls(chain: PolicyChain, queue: int) -> bool:
+    levels, reached = _levels(chain, queue), reached_from(chain.rates, chain.start)
+    arcs = chain.rates[reached].tocoo()
+    return bool((levels[arcs.col] < levels[reached[arcs.row]]).any())
+
+
+def _stops_serving(dynamics: Dynamics, queues: list[int], all_along: bool) -> str:
+    names = " and ".join(dynamics.components[queue].name for queue in queues)
+    full = "which then stays full" if len(queues) == 1 else "which then stay full"
+    return (
+        f"never serves {names}, {full}" if all_along else f"stops serving {names} for good, {full}"
+    )
+
+
+def _has_stopped(model: Model, chain: PolicyChain, members: Integers) -> bool:
+    """Whether no service ever ends in a class, although the model has states in which one does."""
+    tables = chain.tables
+    if completes_in(model, tables, chain.visited(members)[1]):
+        return False
+    return completes_in(model, tables, np.arange(len(tables.costs)))
+
+
+def _suspects(dynamics: Dynamics, chain: PolicyChain, law: Floats) -> Any:
+    """Yield sets that a run must meet: the likeliest states, and those where a queue is full."""
+    likeliest = np.sort(law[law > 0.5 / len(law)])[::-1]
+    yield law >= likeliest[min(np.searchsorted(likeliest.cumsum(), 0.5), len(likeliest) - 1)]
+    for queue in dynamics.queues.tolist():
+        is_full = _levels(chain, queue) == dynamics.highs[queue]
+        if law[is_full].sum() > _MATTERS:
+            yield is_full
+
+
+def _place(dynamics: Dynamics, chain: PolicyChain, members: Integers, law: Floats) -> str:
+    state = decode(chain.tables.radices, chain.keys[members[[np.argmax(law[members])]]])[0]
+    return f"around the state ({dynamics.state_in_words(state[: dynamics.observed])})"

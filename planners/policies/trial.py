@@ -1,0 +1,249 @@
+"""A trial run of the user's real env, to see that it goes as the planners suppose.
+
+The planners put the env in each state in turn, and ask its wrappers and the policy there. That is
+wrong if any of them remembers, draws at random, or reads the env behind its arguments' back.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from planners.errors import PolicyWarning, user_level
+from planners.policies.copies import Copies, generators_kept
+from planners.policies.view import View, freeze_statistics, kept, rows_of, stacked
+from planners.policies.viewed import Answers, Viewed, as_array
+from planners.policies.wrappers import RECORDERS, is_a, is_applied, is_stock, steppers, view_of
+from qenvs import InputError, QueueingVectorEnv
+from qenvs.compiled import kernels
+from qenvs.compiled.snapshot import is_ours
+from qenvs.description import State
+from qenvs.errors import shorten
+from qenvs.registry import EPISODE_STEPS
+
+_ASKED_STEPS = 128  # after these, the policy is asked only in states that are new
+_LEAST_STEPS = 32  # however many copies a vector env steps
+_REPEATS = 3  # answers in one state, which tell a random policy from one that reads the env
+
+
+class _Step(NamedTuple):
+    """One step of the real env, in its first copy."""
+
+    state: State
+    seen: Any
+    mask: Any
+    answers: list[Answers]
+    action: Any
+    uniform: float
+    successor: State | None  # None at the end of an episode
+
+
+def try_out(policy: Viewed) -> None:
+    """Step the real env with the policy, on a copy, and refuse unless all is as supposed."""
+    view = policy.view
+    has_own_code = any(map(_is_suspect, view.layers))
+    if not view.layers or (policy.is_network and not has_own_code):
+        return
+    copies = getattr(view.layers[-1], "num_envs", 1)
+    length = max(EPISODE_STEPS // copies, _LEAST_STEPS) if has_own_code else _ASKED_STEPS
+    with generators_kept():
+        with Copies(view.layers):
+            steps = _run(policy, _RealEnv(view), length)
+        # In another order, or a wrapper's counter or generator would keep pace with its twin.
+        order = np.random.default_rng(0).permutation(len(steps))
+        _compare_env(view, [steps[index] for index in order], policy.takes_masks)
+        _compare_copies(view, steps[:_LEAST_STEPS], policy.takes_masks)
+        if not policy.is_network:
+            _compare_policy(policy, steps[:_ASKED_STEPS])
+
+
+def _is_suspect(layer: Any) -> bool:
+    """Whether a layer of the env can run code of the user's."""
+    is_known = is_stock(type(layer)) or is_ours(getattr(type(layer), "__init__", None))
+    return is_applied(layer) or not is_known or "?" in steppers(layer)
+
+
+class _RealEnv:
+    """The first copy of a user's env, whatever its kind. Use it inside `Copies` only."""
+
+    def __init__(self, view: View) -> None:
+        self._env, self._base = view.layers[-1], view.layers[0]
+        self._is_single, self._is_sb3 = isinstance(self._env, gym.Env), is_a(self._env, "VecEnv")
+        self._single = view.env
+        freeze_statistics(view.layers)
+        for layer in view.layers:
+            if is_a(layer, "VecNormalize"):
+                layer.training = False
+            if steppers(layer) & RECORDERS:
+                inner = layer.venv if is_a(layer, "VecEnv") else layer.env
+                names = {"step", "reset", "step_async", "step_wait"} & set(dir(type(inner)))
+                vars(layer).update({name: getattr(inner, name) for name in names})
+
+    @property
+    def state(self) -> State:
+        is_batch = isinstance(self._base, QueueingVectorEnv)
+        return self._base.states[0] if is_batch else self._base._state.copy()
+
+    def reset(self, seed: int) -> Any:
+        seen = self._env.reset() if self._is_sb3 else self._env.reset(seed=seed)[0]
+        self._base.np_random = np.random.default_rng(seed)
+        self._twin = np.random.default_rng(seed)
+        return self._first(seen)
+
+    def step(self, action: Any) -> tuple[Any, bool, float]:
+        """Return the next observation, whether the episode ended, and the tick's random number."""
+        given = kept(action) if self._is_single else stacked([action] * self._env.num_envs)
+        seen, _, *ends, _ = self._env.step(given)
+        uniform = self._twin.random(getattr(self._base, "num_envs", 1))[0]
+        return self._first(seen), bool(np.any(ends)), uniform
+
+    def mask(self) -> Any:
+        if self._single is None:
+            return self._base.action_masks()[0]
+        return np.ravel(self._single.get_wrapper_attr("action_masks")()).astype(bool)
+
+    def _first(self, seen: Any) -> Any:
+        return kept(seen if self._is_single else rows_of(seen)[0])
+
+
+def _run(policy: Viewed, env: _RealEnv, length: int) -> list[_Step]:
+    view, generator = policy.view, np.random.default_rng(0)
+    steps: list[_Step] = []
+    known: dict[bytes, list[Answers]] = {}
+    has_ended = True
+    while len(steps) < length:
+        with _stepping(view):
+            if has_ended:
+                seen = env.reset(len(steps))
+            state, mask = env.state, env.mask() if policy.takes_masks else None
+        if len(steps) < _ASKED_STEPS or state.tobytes() not in known:
+            repeats = _REPEATS if len(steps) < _ASKED_STEPS and not policy.is_network else 1
+            known[state.tobytes()] = [
+                policy.answers(
+                    state[None], [kept(seen)], None if mask is None else mask[None].copy()
+                )
+                for _ in range(repeats)
+            ]
+        answers = known[state.tobytes()]
+        action = _drawn(view, answers[0], generator)
+        with _stepping(view):
+            after, has_ended, uniform = env.step(action)
+        successor = None if has_ended else env.state
+        steps.append(_Step(state, seen, mask, answers, action, uniform, successor))
+        seen = after
+    return steps
+
+
+@contextmanager
+def _stepping(view: View) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"A trial run of the env, through {_suspects(view)}, raised {shorten(error, 300)}. "
+            "Mend that, or pass an env without the wrapper at fault."
+        ) from error
+
+
+def _drawn(view: View, answers: Answers, generator: np.random.Generator) -> Any:
+    if answers.chances is None:
+        action = answers.actions[0]
+        if view.changes_actions:
+            return action
+        return view.action_of(view.model.dynamics.options(action, 1)[0])
+    parts = np.split(answers.chances[0], np.cumsum(view.counts)[:-1])
+    return view.action_of([generator.choice(len(part), p=part) for part in parts])
+
+
+def _compare_env(view: View, steps: list[_Step], with_masks: bool) -> None:
+    dynamics, states = view.model.dynamics, np.array([step.state for step in steps])
+    shown, masks = view.show(states, with_masks)
+    options = view.options(states, [step.action for step in steps])
+    outputs = np.empty(dynamics.observed, np.float32), np.empty(dynamics.n_actions, np.int8)
+    tick = dynamics.kernel(
+        kernels.step_one, dynamics.values, dynamics.layout, states[0], options[0], 0.0, *outputs
+    )
+    for row, step in enumerate(steps):
+        if not _is_alike(step.seen, shown[row]):
+            raise _differs(view, step, f"showed {shorten(step.seen)} and not {shorten(shown[row])}")
+        if with_masks and not np.array_equal(step.mask, masks[row]):
+            raise _differs(view, step, f"had the mask {step.mask} and not {masks[row]}")
+        tick(dynamics.values, dynamics.layout, states[row], options[row], step.uniform, *outputs)
+        if step.successor is not None and not np.array_equal(step.successor, states[row]):
+            raise _differs(view, step, f"did something else with the action {shorten(step.action)}")
+
+
+def _is_alike(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_is_alike(one[key], other[key]) for key in one)
+    if isinstance(one, tuple) and isinstance(other, tuple):
+        return len(one) == len(other) and all(map(_is_alike, one, other))
+    one, other = np.asarray(as_array(one)), np.asarray(as_array(other))
+    if one.shape != other.shape:
+        return False
+    return np.array_equal(one, other) or (
+        one.dtype.kind == "f" and np.allclose(one, other, atol=1e-6, equal_nan=True)
+    )
+
+
+def _suspects(view: View) -> str:
+    names = [type(layer).__name__ for layer in view.layers if _is_suspect(layer)]
+    return ", ".join(dict.fromkeys(names or [type(view.layers[-1]).__name__]))
+
+
+def _differs(view: View, step: _Step, what: str) -> InputError:
+    return InputError(
+        f"In a trial run, in state ({_in_words(view, step)}), the env {what}. So among "
+        f"{_suspects(view)} something has memory, draws at random or changes the steps, and "
+        "cannot be applied state by state. Pass an env without it."
+    )
+
+
+def _in_words(view: View, step: _Step) -> str:
+    dynamics = view.model.dynamics
+    return dynamics.state_in_words(step.state[: dynamics.observed])
+
+
+def _compare_copies(view: View, steps: list[_Step], with_masks: bool) -> None:
+    """The first copy in a vector env stands for all, so their wrappers must do the same."""
+    states, actions = np.array([step.state for step in steps]), [step.action for step in steps]
+
+    def effects(env: Any) -> tuple[Any, ...]:
+        own = view_of(env)
+        seen, masks = own.show(states, with_masks)
+        return tuple(seen), masks, own.options(states, actions)
+
+    envs: Any = next((vars(each)["envs"] for each in view.layers if "envs" in vars(each)), [])
+    if not view.wrappers or len(envs) < 2:
+        return
+    first = effects(envs[0])
+    if all(_is_alike(first, effects(env)) for env in envs[1:]):
+        return
+    finding = f"The copies in the vector env differ, in {view.names()}."
+    if not view.of_type(gym.wrappers.NormalizeObservation):
+        raise InputError(f"{finding} Pass one of them.")
+    message = f"{finding} The cost is that with the first copy's statistics."
+    warnings.warn(message, PolicyWarning, stacklevel=user_level())
+
+
+def _compare_policy(policy: Viewed, steps: list[_Step]) -> None:
+    """A policy that is random or has memory passes: `simulate` takes it, and the rest refuse it."""
+    view, states = policy.view, np.array([step.state for step in steps])
+    live = np.array(
+        [[policy.translated(step.state[None], each)[0] for each in step.answers] for step in steps]
+    )
+    seen = view.model.dynamics.observe(states)
+    supposed, again = policy.probabilities(seen), policy.probabilities(seen[::-1])[::-1]
+    if np.ptp(live, axis=1).max() > 1e-4 or np.abs(supposed - again).max() > 1e-4:
+        return
+    for row in np.flatnonzero(np.abs(live[:, 0] - supposed).max(axis=1) > 1e-4)[:1]:
+        raise InputError(
+            f"In a trial run, in state ({_in_words(view, steps[row])}), the policy {policy.name} "
+            "acted otherwise than when it is just asked about that state. So it reads the live "
+            "env or its mask. Make it a function of the observation, or of (observation, mask)."
+        )
