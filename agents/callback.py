@@ -2,6 +2,7 @@
 
 import copy
 import math
+import pickle
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -145,11 +146,20 @@ class GapCallback(BaseCallback):
         self.best, self.best_parameters = point, copy.deepcopy(self.model.get_parameters())
         if self.best_path is None:
             return
-        with atomic_file(self.best_path) as file:
+        try:
+            self._save(self.best_path)
+        except OSError as error:  # which should not end the training
+            message = f"The agent at step {point.steps:,} is kept only in best_parameters: {error}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def _save(self, path: Path) -> None:
+        """Write the agent and its statistics, and replace the old pair only if both fit."""
+        with atomic_file(path) as file:
             self.model.save(file)  # type: ignore[arg-type]
-        normalizer = self.model.get_vec_normalize_env()
-        if normalizer is not None:
-            normalizer.save(str(self.best_path.with_suffix(".vecnormalize.pkl")))
+            file.flush()
+            if (normalizer := self.model.get_vec_normalize_env()) is not None:
+                with atomic_file(path.with_suffix(".vecnormalize.pkl")) as statistics:
+                    pickle.dump(normalizer, statistics)
 
 
 def _zip_path(path: Path) -> Path:

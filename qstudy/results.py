@@ -93,13 +93,15 @@ class Score:
         interval: Certified bounds if exact, and a 95% confidence interval if simulated.
         overflow_probability: The share of time that some queue is full.
         performance: Queue lengths, waits and so on, as `{measure: {place: value}}`.
-        gap: `(cost - optimum) / |optimum|`. None if simulated, or if only the optimum is 0.
+        gap: `(cost - optimum) / |optimum|`. None if simulated, or if the optimum is nearly 0.
         discount_gap: The gap of the policy that is optimal under the agent's discount factor.
         unstable: Whether a simulated queue kept growing.
         batch_costs: The batch means of a simulation, for paired differences.
         maps: One per view of the problem.
         costliest: The decisions that add most to the gap.
         warnings: What the planners warned of.
+        episode_cost: The exact mean cost per step over 10,000 steps from the start.
+        trapped: Whether some event leads the policy into a trap. `warnings` then describes it.
     """
 
     method: Literal["exact", "simulated"]
@@ -114,6 +116,8 @@ class Score:
     maps: list[PolicyMap] = field(default_factory=list)
     costliest: list[Decision] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    episode_cost: float | None = None
+    trapped: bool = False
 
 
 @dataclass(frozen=True)
@@ -198,6 +202,7 @@ class ProblemResults:
         settings: How the study asked for it to be judged.
         reference: None if even that failed.
         runs: One per policy and seed.
+        left_out: The baselines that do not apply to the problem, each with the reason.
     """
 
     name: str
@@ -208,6 +213,7 @@ class ProblemResults:
     settings: dict[str, Any]
     reference: Reference | None
     runs: list[Run]
+    left_out: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

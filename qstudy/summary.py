@@ -37,6 +37,7 @@ class Row:
         gap_bound: An estimate of the most that the gap can be, from the lower bound.
         difference: The typical run's simulated cost minus the yardstick's, with a paired interval.
         seconds: The median processor time of training.
+        episode_cost: The median exact cost per step of an episode.
     """
 
     runs: list[Run]
@@ -47,6 +48,7 @@ class Row:
     gap_bound: float | None
     difference: Spread | None
     seconds: float | None
+    episode_cost: float | None
 
     @property
     def policy(self) -> str:
@@ -91,6 +93,12 @@ def paired_difference(run: Run, other: Run | None) -> Spread | None:
     return Spread(found.value, found.interval)
 
 
+def differing_episode_cost(cost: float, episode_cost: float | None) -> float | None:
+    """Return the cost over an episode if it is more than 1% from the long-run cost."""
+    differs = episode_cost is not None and abs(episode_cost - cost) > 0.01 * abs(cost) + 1e-9
+    return episode_cost if differs else None
+
+
 def gap_bound(problem: ProblemResults, cost: float) -> float | None:
     """Return the gap that a cost would have if the optimum were as low as its bound."""
     bound = problem.reference.lower_bound if problem.reference else None
@@ -118,6 +126,7 @@ def _row(problem: ProblemResults, runs: list[Run]) -> Row:
         cost = Spread(cost.value, typical.score.interval)
     gaps = [run.score.gap for run in runs if run.score and run.score.gap is not None]
     seconds = [run.training.seconds for run in runs if run.training.seconds is not None]
+    episodes = [x for run in runs if run.score and (x := run.score.episode_cost) is not None]
     return Row(
         runs=runs,
         typical=typical,
@@ -127,6 +136,7 @@ def _row(problem: ProblemResults, runs: list[Run]) -> Row:
         gap_bound=gap_bound(problem, cost.value),
         difference=paired_difference(typical, yardstick(problem)),
         seconds=statistics.median(seconds) if seconds else None,
+        episode_cost=statistics.median(episodes) if len(episodes) == len(runs) else None,
     )
 
 
@@ -138,17 +148,18 @@ def cautions(problem: ProblemResults) -> list[str]:
         for run in problem.runs
         if run.error
     ]
+    found += [f"The study leaves out {name}. {reason}" for name, reason in problem.left_out.items()]
     if problem.reference and problem.reference.settled is False:
         found.append(f"Truncation check: {problem.reference.truncation}")
     optimal = [run.score for run in problem.runs if run.kind == "optimal" and run.score]
     usual = optimal[0].overflow_probability if optimal else 0.0
     for row in summarise(problem):
         scores = [run.score for run in row.runs if run.score]
-        if not problem.keywords.get("overflow_cost"):  # a limit that is charged for is meant
-            found += _overflow(row, scores, usual)
         for warning in dict.fromkeys(each for score in scores for each in score.warnings):
             count = sum(warning in score.warnings for score in scores)
             found.append(f"{_who(row, count)}: {warning}")
+        if not problem.keywords.get("overflow_cost"):  # a limit that is charged for is meant
+            found += _overflow(row, [each for each in scores if not each.trapped], usual)
     return found
 
 

@@ -196,7 +196,7 @@ def over_episode(
     progress: bool | None = None,
 ) -> Evaluation:
     """Evaluate a policy's first `horizon` steps. Its long run, if known, may shorten the work."""
-    tables, limit = chain.tables, in_the_long_run and in_the_long_run._law
+    tables, limit = chain.tables, in_the_long_run._law if in_the_long_run else None
     largest = np.abs(tables.costs).max() + tables.rate * np.abs(chain.lumps).max()
     typical = min(abs(in_the_long_run.cost) if in_the_long_run else 0.0, 0.01 * largest)
     allowed = tolerance * max(typical / (largest or 1.0), 1e-5)
@@ -208,5 +208,5 @@ def over_episode(
     error = float(found.error * largest)
     n_classes = len(recurrent_classes(chain.rates, chain.start)[1])
     figures = cost, (cost - error, cost + error), overflow(model, tables, posts), n_classes
-    trap = in_the_long_run and in_the_long_run.trap
+    trap = in_the_long_run.trap if in_the_long_run else None
     return _pinned(Evaluation(*figures, decisions, model, posts, tables, trap, horizon))

@@ -73,15 +73,16 @@ class Solution:
     def gap(self, cost: float) -> float:
         """Return `(cost - optimum) / |optimum|`.
 
-        If the optimum `is_nearly_zero`, a cost within `bounds` has the gap 0. Any other draws an
-        `OptimumWarning`, and has an infinite gap if the optimum may be 0, or else NaN.
+        If the optimum `is_nearly_zero`, this draws an `OptimumWarning`. A cost within `bounds`
+        then has the gap 0, and any other an infinite one if the optimum may be 0, or else NaN.
         """
         if not self.is_nearly_zero:
             return (cost - self.cost) / abs(self.cost)
         lower, upper = self.bounds
+        if cost != self.cost:
+            warnings.warn(no_gaps(self), OptimumWarning, stacklevel=user_level())
         if cost <= upper:
             return 0.0
-        warnings.warn(no_gaps(self), OptimumWarning, stacklevel=user_level())
         return np.inf if lower <= 0 <= upper else np.nan
 
 

@@ -38,18 +38,22 @@ class Trap:
     is_bound: bool = False
     is_from_the_start: bool = False
 
-    def __str__(self) -> str:
-        maybe = f"With probability {self.chance:.3g}, this" if self.chance < 0.9995 else "This"
+    @property
+    def finding(self) -> str:
+        """The trap and the way into it, in whole sentences."""
+        who = f"With probability {self.chance:.3g}, this" if self.chance < 0.9995 else "This"
         if self.steps == 0:
-            return f"{maybe} policy {self.description}, from the first step on."
-        steps = f"{float(f'{self.steps:.3g}'):,.0f}" if self.steps < 1e9 else f"{self.steps:.3g}"
-        steps = f"{'over' if self.is_bound else 'about'} {steps}"
+            return f"{who} policy {self.description}, from the first step on."
+        steps = min(float(f"{self.steps:.3g}"), 1e300)
+        about = "over" if self.is_bound or steps == 1e300 else "about"
         return (
-            f"{maybe} policy {self.description}. From the start that takes "
-            f"{'over 1e300' if np.isinf(self.steps) else steps} steps, at a mean cost of "
-            f"{self.cost_before:.4g} until then. The long-run cost counts only what comes after; "
-            "evaluate(..., horizon=steps) gives the cost of a run."
+            f"{who} policy {self.description}. From the start that takes {about} "
+            f"{steps:{',.0f' if steps < 1e9 else '.3g'}} steps, at a mean cost of "
+            f"{self.cost_before:.4g} until then. The long-run cost counts only what comes after."
         )
+
+    def __str__(self) -> str:
+        return f"{self.finding} evaluate(..., horizon=steps) gives the cost of a run."
 
 
 def find_trap(model: Model, chain: PolicyChain, law: Floats) -> Trap | None:
@@ -78,7 +82,10 @@ def find_trap(model: Model, chain: PolicyChain, law: Floats) -> Trap | None:
     if np.ptp(costs) > _MATTERS * abs(cost):
         worst = likely[int(np.argmax(costs))]
         where = _place(dynamics, chain, worst, law)
-        words = f"stays {where} for good, at a cost of {max(costs):.4g}, where other runs end at {min(costs):.4g}"
+        words = (
+            f"stays {where} for good, at a cost of {max(costs):.4g}, while other runs end at "
+            f"{min(costs):.4g}"
+        )
         return trap(words, law[worst].sum(), is_recurrent)
     for is_inside in _suspects(dynamics, chain, law):
         share, is_target = law[is_inside].sum(), is_inside.copy()
@@ -140,7 +147,7 @@ def _has_stopped(model: Model, chain: PolicyChain, members: Integers) -> bool:
 def _suspects(dynamics: Dynamics, chain: PolicyChain, law: Floats) -> Any:
     """Yield sets that a run must meet: the likeliest states, and those where a queue is full."""
     likeliest = np.sort(law[law > 0.5 / len(law)])[::-1]
-    yield law >= likeliest[min(np.searchsorted(likeliest.cumsum(), 0.5), len(likeliest) - 1)]
+    yield law >= likeliest[np.argmax(likeliest.cumsum() >= 0.5)]
     for queue in dynamics.queues.tolist():
         is_full = _levels(chain, queue) == dynamics.highs[queue]
         if law[is_full].sum() > _MATTERS:

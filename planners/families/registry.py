@@ -91,19 +91,30 @@ def _load_family(model_class: type) -> None:
             importlib.import_module(ours)
 
 
-def registered_baselines(model: Model) -> dict[str, tuple[str, PolicyLike | Unbuilt]]:
-    """Return each baseline by name, with the module that registered it. A subclass's own wins."""
+def registered_baselines(model: Model) -> dict[str, tuple[Any, PolicyLike | Unbuilt]]:
+    """Return each baseline by name, with the function that gave it. A subclass's own wins."""
     _load_family(type(model))
-    found: dict[str, tuple[str, PolicyLike | Unbuilt]] = {}
+    found: dict[str, tuple[Any, PolicyLike | Unbuilt]] = {}
     for base in reversed(type(model).__mro__):
         # A subclass keeps its parent's rules as long as it keeps the layout that they read.
         functions = _BASELINES[base] if base in _BASELINES and is_unchanged(model, base, ()) else {}
         taken = {"random"}
-        for module, function in functions.items():
+        for function in functions.values():
             named = _checked(function(model), taken, base)
-            found |= {name: (module, policy) for name, policy in named.items()}
+            found |= {name: (function, policy) for name, policy in named.items()}
             taken |= set(named)
     return found
+
+
+def lost_baselines(model: Model) -> dict[str, str]:
+    """Return, by the name of each parent whose baselines a model does not inherit, the reason."""
+    _load_family(type(model))
+    return {
+        base.__name__: f"{type(model).__name__} overrides describe(), so those rules may misread its "
+        "state. Register those that hold with planners.register_baselines."
+        for base in type(model).__mro__
+        if base in _BASELINES and not is_unchanged(model, base, ())
+    }
 
 
 def _checked(named: Any, taken: set[str], model_class: type) -> Mapping[str, Any]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from planners.errors import warn_of_overflow
 from planners.exact.chain import PolicyChain
-from planners.exact.evaluation import overflow
+from planners.exact.flows import overflow
 from planners.exact.tables import batches, tables_of
 from planners.exact.tabulation import option_weights
 from planners.gradients.directions import Direction

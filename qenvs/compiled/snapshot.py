@@ -12,12 +12,20 @@ import os
 import site
 import sys
 import sysconfig
+import time
 from argparse import Namespace
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import (
+    BuiltinFunctionType,
+    CodeType,
+    FunctionType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
 from typing import Any
 
 import numpy as np
@@ -25,6 +33,7 @@ from numba.core.dispatcher import Dispatcher
 
 from qenvs.keywords import Frozen
 
+LOADED_AT = time.time()  # a user's file that is older is taken to be as Python loaded it
 _ROOT = Path(__file__).resolve().parents[2]
 _OURS = tuple(f"{_ROOT / package}{os.sep}" for package in ("qenvs", "planners", "agents"))
 _QUICK = 256  # the most entries that an env compares at every step
@@ -197,19 +206,24 @@ class Snapshot:
             self._watch(container.copy, len(container))
         if isinstance(container, set | frozenset):
             return sorted(container, key=repr)
-        return container.items() if isinstance(container, dict) else container
+        if isinstance(container, dict):
+            return container.items()
+        return *getattr(container, "_fields", ()), *container
 
     def _of_object(self, value: Any) -> Iterable[Any]:
-        if isinstance(value, ModuleType) or (callable(value) and not hasattr(value, "__dict__")):
-            return (getattr(value, "__name__", None),)
-        is_plain = isinstance(value, SimpleNamespace | Namespace)
-        if self._is_library(type(value)) and not (is_plain or self._inside_libraries):
+        cls = type(value)
+        if not self._is_library(cls) or isinstance(value, SimpleNamespace | Namespace):
+            slots = [getattr(value, name, None) for name in getattr(cls, "__slots__", ())]
+            return cls, getattr(value, "__dict__", None), *slots
+        if isinstance(value, ModuleType | np.ufunc | BuiltinFunctionType):
+            return (value.__name__,)
+        if not hasattr(value, "__dict__"):  # such as a range, a dtype or a generator
+            return (repr(value).partition(" at 0x")[0],)
+        if not self._inside_libraries:
             return ()
-        if hasattr(type(value), "detach"):  # a tensor
-            with suppress(Exception):
-                return (_hashed(value.detach().cpu().numpy()),)
-        slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
-        return type(value), getattr(value, "__dict__", None), *slots
+        with suppress(Exception):  # a tensor
+            return (_hashed(value.detach().cpu().numpy()),)
+        return (vars(value),)
 
 
 def _scope(value: Any) -> dict[str, Any]:

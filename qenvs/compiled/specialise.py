@@ -13,9 +13,10 @@ import itertools
 import random
 from collections import namedtuple
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import CellType, CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba.core.dispatcher import Dispatcher
@@ -94,10 +95,15 @@ def _is_fixed(function: Any) -> bool:
     return is_ours(function) and not function.__closure__ and "allocates" not in vars(function)
 
 
-class _Call(NamedTuple):
-    """A function with the functions, records and numbers that it names, or a module likewise."""
+@dataclass(frozen=True)
+class _Call:
+    """A function with the functions, records and numbers that it names, or a module likewise.
 
-    function: Any
+    Equal code with equal content is compiled once, however often it is defined.
+    """
+
+    function: Any = field(compare=False)
+    code: Any
     uses: tuple[tuple[str, Any], ...]
     content: str  # the digest of all that a user's function reads
 
@@ -137,10 +143,12 @@ def _trace(function: Any, bound: dict[Any, Any], callers: tuple[Any, ...]) -> _C
                 found[name] = _trace(value, bound, callers) if _is_source(value) else value
             elif _is_users_module(value) and value not in modules:
                 inside = {each: vars(value).get(each) for each in attributes_in(code)}
-                found[name] = _Call(value, uses(inside, (*modules, value)), content)
+                found[name] = _Call(value, value.__name__, uses(inside, (*modules, value)), content)
+            elif not content and name in code.co_freevars:
+                found[name] = value
         return tuple(found.items())
 
-    return _Call(function, uses(named, ()), content)
+    return _Call(function, (code, code.co_filename), uses(named, ()), content)
 
 
 @functools.lru_cache(maxsize=2048)

@@ -44,6 +44,8 @@ def evaluate(
 
 
 def _show(figures: dict[str, Any]) -> None:
+    from qstudy.summary import differing_episode_cost
+
     def if_known(name: str, words: Any) -> str | None:
         return None if figures[name] is None else words(figures[name])
 
@@ -51,12 +53,14 @@ def _show(figures: dict[str, Any]) -> None:
     if figures["method"] == "simulated":
         interval = "{:.5g} to {:.5g}".format(*figures["interval"])
         cost = f"{figures['cost']:.5g} (simulated; 95% interval {interval})"
+    episode = differing_episode_cost(figures["cost"], figures["episode_cost"])
     show_figures(
         {
             "Env": figures["env"],
             "Policy": figures["policy"],
             "Model-aided by": ", ".join(figures["model_aids"]) or None,
             "Cost": "unstable: the queues keep growing" if figures["unstable"] else cost,
+            "Episode cost": None if episode is None else f"{episode:.6g} (exact, 10,000 steps)",
             "Optimum": if_known("optimum", "{:.8g}".format),
             "Gap": if_known("gap", percent),
             "Gap from discounting": if_known("discount_gap", percent),

@@ -12,11 +12,18 @@ def write_report(results: Results, out: str | Path) -> Path:
     """Write `report.html`, `results.csv`, `tables/` and `figures/`, and return the page's path.
 
     Raises:
-        InputError: If that would overwrite a file that qenvs did not write.
+        InputError: If that would overwrite a file that qenvs did not write, or another
+            process is using the folder.
     """
+    with Folder(Path(out)) as folder:
+        return write_into(results, folder)
+
+
+def write_into(results: Results, folder: Folder) -> Path:
+    """Do that in a folder that is held already, and return the page's path."""
     from qstudy.report.page import render  # matplotlib is slow to load, and workers never need it
 
-    folder, table = Folder(Path(out)), study_table(results)
+    table = study_table(results)
     folder.write("results.csv", exports.runs_csv(results))
     tables = {
         "summary.csv": exports.summary_csv(results),

@@ -15,9 +15,11 @@ _RUN_COLUMNS = (
     *("model_aids", "samples", "cpu_seconds", "discount_gap", "overflow_probability", "unstable"),
     *("gap_at_most", "paired_with", "difference", "difference_low", "difference_high", "group"),
 )
+_LATER = ("episode_cost", "trapped")  # last, so that the other columns keep their places
 _SUMMARY_COLUMNS = (
     *("problem", "policy", "method", "seeds", "cost", "cost_low", "cost_high", "gap", "gap_low"),
     *("gap_high", "model_aids", "samples", "cpu_seconds", "discount_gap", "gap_at_most"),
+    "episode_cost",
 )
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
@@ -70,7 +72,7 @@ def _run_rows(problem: ProblemResults) -> Iterator[dict[str, Any]]:
         if run.score is None:
             yield row | {"method": "failed", "error": run.error}
             continue
-        for name in ("cost", "gap", "method", "overflow_probability", "unstable"):
+        for name in ("cost", "gap", "method", "overflow_probability", "unstable", *_LATER):
             row[name] = getattr(run.score, name)
         if not run.score.unstable:
             row |= _ends("cost", run.score.interval)
@@ -90,7 +92,7 @@ def runs_csv(results: Results) -> bytes:
         for each in results.problems
         for row in _run_rows(each)
     )
-    return _csv([*_RUN_COLUMNS, *swept, "error"], rows)
+    return _csv([*_RUN_COLUMNS, *swept, "error", *_LATER], rows)
 
 
 def summary_csv(results: Results) -> bytes:
@@ -100,6 +102,7 @@ def summary_csv(results: Results) -> bytes:
         | {"seeds": len(row.runs), "cost": row.cost.value, **_ends("cost", row.cost.interval)}
         | ({"gap": row.gap.value, **_ends("gap", row.gap.interval)} if row.gap else {})
         | {"cpu_seconds": row.seconds, "gap_at_most": row.gap_bound, **_effort(row.typical)}
+        | {"episode_cost": row.episode_cost}
         for problem in results.problems
         for row in summarise(problem)
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from qstudy.messages import percent
 from qstudy.results import LOWER_BOUND, ProblemResults, Results
-from qstudy.summary import Row, Spread, summarise, yardstick
+from qstudy.summary import Row, Spread, differing_episode_cost, summarise, yardstick
 
 _MOST_PLACES = 12  # per measure; beyond that, the mean and the extremes stand for them
 
@@ -64,6 +64,7 @@ def _cells(row: Row, paired_with: str | None) -> dict[str, str]:
     return {
         "Policy": row.label,
         "Cost": number(row.cost.value, 6 if exact else 4),
+        "Episode cost": number(differing_episode_cost(row.cost.value, row.episode_cost)),
         "95% interval": "" if several else spread,
         "Gap": percent(row.gap.value) if row.gap else "",
         "Over seeds": spread if several else "",
@@ -159,6 +160,11 @@ def sweep_table(points: list[ProblemResults]) -> Table:
 
 
 def _sweep_cell(row: Row) -> str:
+    episode = differing_episode_cost(row.cost.value, row.episode_cost)
+    return _long_run_cell(row) + ("" if episode is None else f" (episode cost {number(episode)})")
+
+
+def _long_run_cell(row: Row) -> str:
     if row.gap and row.typical.kind != "optimal":
         return percent(row.gap.value)
     if row.score.method == "exact":

@@ -9,6 +9,10 @@ _TERMS = {
     "simulated": "An estimate. All policies met the same arrivals. The optimum is unknown.",
     "proven bound": "No policy costs less than this. The optimum may be well above it.",
     "unstable": "A queue kept growing in the simulation, so no long-run cost can be given.",
+    "Episode cost": (
+        "The exact mean cost per step over the first 10,000 steps, which is what an episode's "
+        "return measures. It is shown where it is over 1% from the long-run cost."
+    ),
     "95% interval": "The simulation's confidence interval, from batch means.",
     "Over seeds": (
         "Cost and gap are medians over the seeds, of the policy as it was when training ended. "

@@ -27,7 +27,7 @@ def train(
     agents = import_agents()
     trainer, stopwatch = agents.train, _Stopwatch()  # PyTorch is loaded before the clock starts
     callback = None
-    if solution and keys.steps and keys.curve_points and _has_gaps(solution):
+    if solution and keys.steps and keys.curve_points and not solution.is_nearly_zero:
         every = max(keys.steps // keys.curve_points, 1)
         callback = agents.GapCallback(
             model, every, optimum=solution, deterministic=keys.deterministic
@@ -50,11 +50,6 @@ def train(
     file = io.BytesIO()
     agent.save(file)
     return training, file.getvalue()
-
-
-def _has_gaps(solution: Solution) -> bool:
-    lower, upper = solution.bounds
-    return not lower <= 0 <= upper
 
 
 def describe(policy: Any) -> Training:

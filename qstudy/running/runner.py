@@ -8,9 +8,10 @@ from pathlib import Path
 
 import qenvs
 from planners import checks
+from planners.families.registry import lost_baselines
 from qstudy.folder import Folder
 from qstudy.messages import counted, percent
-from qstudy.report import write_report
+from qstudy.report import write_into
 from qstudy.results import OPTIMAL, ProblemResults, Results, Run, results_json
 from qstudy.running import store
 from qstudy.running.cluster import Cluster
@@ -49,6 +50,9 @@ def compare(
     Returns:
         The results, as `load_results` would read them from `out`.
 
+    Raises:
+        InputError: If another process is using `out`, or the disk is full.
+
     Examples:
         >>> study = Path("study.toml")
         >>> _ = study.write_text('problem = [{env = "polling", baselines = ["priority"]}]')
@@ -60,14 +64,14 @@ def compare(
         raise qenvs.InputError("jobs and scheduler cannot go together. Drop one.")
     study = study if isinstance(study, Study) else load_study(study)
     local = InProcess() if jobs == 1 else Processes(jobs)
-    workers: Workers = Cluster(scheduler, say) if scheduler else local
-    with closing(workers):
-        folder = Folder(Path(out))
-        progress = _Progress(folder, workers, say)
-        problems = _run(study, progress)
-    results = Results(study.title, study.description, study.text, progress.versions(), problems)
-    folder.write("results.json", results_json(results))
-    write_report(results, folder.path)
+    with Folder(Path(out)) as folder:
+        workers: Workers = Cluster(scheduler, say) if scheduler else local
+        with closing(workers):
+            progress = _Progress(folder, workers, say)
+            problems = _run(study, progress)
+        results = Results(study.title, study.description, study.text, progress.versions(), problems)
+        folder.write("results.json", results_json(results))
+        write_into(results, folder)
     return results
 
 
@@ -99,12 +103,15 @@ class _Progress:
                 missing.append(found)
             else:
                 self._outcomes[identity] = found
-        stored = len(distinct) - len(missing)
-        self._say(f"{counted(len(distinct), noun)}: {stored:,} stored, {len(missing):,} to do.")
-        for done, (task, outcome) in enumerate(self._workers.outcomes(missing), start=1):
+        new = sum(not task.is_rejudged for task in missing)
+        self._say(f"{counted(len(distinct), noun)}: {len(distinct) - new:,} stored, {new:,} to do.")
+        done = 0
+        for task, outcome in self._workers.outcomes(missing):
             store.save(self._folder, task, outcome)
             self._outcomes[task.key, task.scoring] = replace(outcome, agent=None)
-            self._say(f"[{done}/{len(missing)}] {task}: {_headline(outcome)}")
+            done += not task.is_rejudged
+            step = "Judged again, by this release:" if task.is_rejudged else f"[{done}/{new}]"
+            self._say(f"{step} {task}: {_headline(outcome)}")
 
 
 def _headline(outcome: Outcome) -> str:
@@ -153,4 +160,13 @@ def _collect(first: Task, rest: list[Task], progress: _Progress) -> ProblemResul
         settings=problem.settings.model_dump(),
         reference=progress[first].reference,
         runs=runs,
+        left_out=_left_out(problem, rest, progress),
     )
+
+
+def _left_out(problem: Problem, tasks: list[Task], progress: _Progress) -> dict[str, str]:
+    found = {task.entry.name: reason for task in tasks if (reason := progress[task].obstacle)}
+    if tasks and problem.system.code and problem.settings.baselines is None:
+        lost = lost_baselines(problem.system.model)
+        found |= {f"every baseline of {parent}": reason for parent, reason in lost.items()}
+    return found

@@ -10,33 +10,48 @@ from typing import Any
 
 import planners
 from planners import Policy, Regret, Solution
+from planners.errors import ignoring
+from planners.exact.chain import PolicyChain
+from planners.exact.evaluation import judge, over_episode
+from planners.exact.regret import regret_of
+from planners.exact.solver import no_gaps
+from planners.exact.tables import tables_of
+from planners.exact.tabulation import option_weights
+from planners.policies.adapters import as_policy
 from qenvs import Model
+from qenvs.registry import EPISODE_STEPS
 from qstudy.results import Decision, Reference, Score, Training, View
 from qstudy.running.maps import choose_views, map_policy
 from qstudy.study.keys import Settings
 
 _COSTLIEST = 5
+_EPISODE_EFFORT = 1e-6, 3e10  # the tolerance, and the most multiplications: about a minute
 
 
 @contextmanager
 def noting_warnings() -> Iterator[list[str]]:
-    """Collect the block's warnings in the list, but for overflow, which scores hold as a figure."""
+    """Collect the block's warnings in the list, but for those that scores take from the results."""
     notes: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        warnings.simplefilter("ignore", planners.TruncationWarning)
-        yield notes
+        with ignoring(planners.TruncationWarning, planners.TrapWarning, planners.OptimumWarning):
+            yield notes
     notes += dict.fromkeys(str(each.message) for each in caught)
 
 
-@functools.lru_cache(maxsize=1)
 def optimum(model: Model) -> Solution:
     """Return the model's solution. A process solves it once for all the runs that follow."""
+    return _solution(model, model.dynamics.digest)
+
+
+@functools.lru_cache(maxsize=1)
+def _solution(model: Model, digest: str) -> Solution:
+    """`digest`, here and below, is part of the key: a model follows its constants."""
     return planners.solve(model)
 
 
 @functools.lru_cache(maxsize=1)
-def _discount_gap(model: Model, discount: float) -> float | None:
+def _discount_gap(model: Model, digest: str, discount: float) -> float | None:
     """Return the gap of the policy that is optimal under a discount per step."""
     if discount >= 1:
         return 0.0
@@ -48,9 +63,11 @@ def _discount_gap(model: Model, discount: float) -> float | None:
 
 
 def _gap(model: Model, cost: float) -> float | None:
+    if optimum(model).is_nearly_zero:
+        return 0.0 if cost <= 0 else None
     gap = optimum(model).gap(cost)
     # The optimum is certified only to its tolerance, and nothing is below it.
-    return (0.0 if abs(gap) < 1e-7 else float(gap)) if math.isfinite(gap) else None
+    return 0.0 if abs(gap) < 1e-7 else float(gap)
 
 
 def find_reference(
@@ -65,13 +82,16 @@ def find_reference(
         if settings.evaluation == "exact":
             raise
         return _unsolved(model, str(error).split(". ")[0] + "."), None
-    regret = planners.regret(model, best.policy, solution=best)
+    regret, episode_cost = _judge(model, best.policy)
     reference = Reference("exact", best.n_states, choose_views(model, regret) if mapped else [])
     if settings.check_truncation:
         check = planners.check_truncation(model)
         reference = replace(reference, truncation=check.message, settled=check.settled)
-    score = _exact_score(model, best.policy, regret, reference.views)
-    return reference, replace(score, cost=best.cost, interval=best.bounds, gap=0.0, costliest=[])
+    score = _exact_score(model, best.policy, regret, episode_cost, reference.views)
+    notes = [best.neglect] if best.neglect else score.warnings  # it would tell of the same trap
+    notes += [no_gaps(best)] if best.is_nearly_zero else []
+    figures: Any = {"cost": best.cost, "interval": best.bounds, "gap": 0.0, "costliest": []}
+    return reference, replace(score, **figures, warnings=notes, trapped=False)
 
 
 def _unsolved(model: Model, reason: str) -> Reference:
@@ -84,16 +104,34 @@ def score_policy(
     model: Model, policy: Policy, training: Training, reference: Reference, settings: Settings
 ) -> Score:
     """Judge a policy in the way that the problem's reference calls for."""
+    policy = as_policy(model, policy)[1]
     if reference.method == "simulated":
         return _simulated_score(model, policy, settings)
-    regret = planners.regret(model, policy, solution=optimum(model))
-    score = _exact_score(model, policy, regret, reference.views)
+    score = _exact_score(model, policy, *_judge(model, policy), reference.views)
     if training.discount is None:
         return score
-    return replace(score, discount_gap=_discount_gap(model, training.discount))
+    return replace(
+        score, discount_gap=_discount_gap(model, model.dynamics.digest, training.discount)
+    )
 
 
-def _exact_score(model: Model, policy: Policy, regret: Regret, views: list[View]) -> Score:
+def _judge(model: Model, policy: Policy) -> tuple[Regret, float | None]:
+    """Return a policy's regret, and its cost over an episode unless that takes too long."""
+    tables = tables_of(model)
+    weights = option_weights(model, tables, policy)
+    chain = PolicyChain(tables, weights)
+    evaluation = judge(model, chain)
+    try:
+        cost = over_episode(model, chain, EPISODE_STEPS, evaluation, *_EPISODE_EFFORT).cost
+    except planners.TooLargeError:
+        warnings.warn("The model is too large to find the cost of an episode.", stacklevel=2)
+        cost = None
+    return regret_of(evaluation, weights, optimum(model)), cost
+
+
+def _exact_score(
+    model: Model, policy: Policy, regret: Regret, episode_cost: float | None, views: list[View]
+) -> Score:
     found, gap = regret.evaluation, _gap(model, regret.evaluation.cost)
     return Score(
         method="exact",
@@ -107,6 +145,9 @@ def _exact_score(model: Model, policy: Policy, regret: Regret, views: list[View]
             Decision(each.state, each.action, each.optimal_action, each.frequency, each.share)
             for each in ([] if gap == 0 else regret.costliest(_COSTLIEST))
         ],
+        warnings=[found.trap.finding] if found.trap else [],
+        episode_cost=episode_cost,
+        trapped=bool(found.trap and not found.trap.is_from_the_start),
     )
 
 

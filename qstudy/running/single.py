@@ -28,7 +28,7 @@ def judge(
     with scoring.noting_warnings() as notes:
         reference, best = scoring.find_reference(model, settings, mapped=False)
         score = scoring.score_policy(model, policy, training, reference, settings)
-    score, env = replace(score, warnings=notes), str(system.origin)
+    score, env = replace(score, warnings=notes + score.warnings), str(system.origin)
     runs = [Run(OPTIMAL, "optimal", score=best), Run(name, "saved", None, training, score)]
     problem = ProblemResults("", "", {}, env, model.keywords, {}, reference, runs)
     figures = {"env": env, "keywords": model.keywords, "policy": name, **asdict(score)}

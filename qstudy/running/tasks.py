@@ -25,8 +25,6 @@ from qstudy.study.saved import SavedAgent
 
 _PACKAGES = ("numpy", "scipy", "numba", "gymnasium")
 _AGENT_PACKAGES = ("stable_baselines3", "sb3_contrib", "torch")
-# Raise this when a score's content changes. Stored agents are then scored again, not retrained.
-_SCORE_VERSION = 1
 # Agents draw from global generators, so a worker with several threads must take turns.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -35,7 +33,7 @@ _ONE_AT_A_TIME = threading.Lock()
 class Outcome:
     """What a run leaves behind. Only the optimum's run has a `reference`.
 
-    It has neither score nor error for a baseline that does not apply to the problem.
+    A baseline that does not apply to the problem has neither score nor error, but an `obstacle`.
     """
 
     training: Training = field(default_factory=Training)
@@ -44,6 +42,7 @@ class Outcome:
     reference: Reference | None = None
     error: str | None = None
     versions: dict[str, str] = field(default_factory=dict)  # where it was computed
+    obstacle: str | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +55,7 @@ class Task:
         seed: The training seed.
         reference: What the optimum's run found; None for that run itself.
         trained: An earlier outcome whose agent only needs scoring.
+        is_rejudged: Whether it is stored, but with a score that lacks what this release finds.
     """
 
     problem: Problem
@@ -63,12 +63,23 @@ class Task:
     seed: int | None = None
     reference: Reference | None = None
     trained: Outcome | None = None
+    is_rejudged: bool = False
 
     @cached_property
     def key(self) -> str:
         """Identifies the policy. Names play no part, so renaming recomputes nothing."""
+        system = self.problem.system
+        return self._key([system.code, system.dynamics] if system.code else system.origin)
+
+    @property
+    def early_key(self) -> str | None:
+        """The key that an agent for a user's model was first kept under, if that can be trusted."""
+        origin = self.problem.system.origin
+        digest = origin.digest_of_text if isinstance(origin, Code) else None
+        return self._key(digest) if digest and self.entry.kind == "agent" else None
+
+    def _key(self, origin: Any) -> str:
         system, entry = self.problem.system, self.entry
-        origin = system.origin.digest if isinstance(system.origin, Code) else system.origin
         parts = [qenvs.__version__, origin, system.keywords, entry.kind, entry.recipe, self.seed]
         if entry.kind == "agent" and self.reference:
             parts.append(self.reference.method)  # only a solved problem gives a learning curve
@@ -85,7 +96,8 @@ class Task:
             how = repr(self.reference.views)
         else:
             how = settings.simulation_steps, settings.simulation_paths, settings.simulation_seed
-        return _digest([_SCORE_VERSION, self.entry.keys.deterministic, how])
+        # Stored keys begin with this 1. A change to scores raises the store's version instead.
+        return _digest([1, self.entry.keys.deterministic, how])
 
     def __str__(self) -> str:
         seed = "" if self.seed is None else f", seed {self.seed}"
@@ -111,21 +123,20 @@ def execute(task: Task, progress: bool | None = False) -> Outcome:
                 score = scoring.score_policy(model, policy, training, task.reference, settings)
                 outcome = replace(outcome, training=training, score=score)
         except Exception as error:
-            outcome = replace(outcome, error=_failure(task, error))
-    score = outcome.score and replace(outcome.score, warnings=notes)
+            outcome = _failed(task, outcome, error)
+    score = outcome.score and replace(outcome.score, warnings=notes + outcome.score.warnings)
     return replace(outcome, score=score, versions=outcome.versions or _versions(task))
 
 
-def _failure(task: Task, error: Exception) -> str | None:
-    """Return why a run failed; None for a baseline that does not apply."""
+def _failed(task: Task, outcome: Outcome, error: Exception) -> Outcome:
     cause = error.__cause__ or error.__context__
     if isinstance(cause, KeyboardInterrupt):  # compiled code turns Ctrl-C into other errors
         raise cause
     if task.entry.kind == "baseline" and isinstance(cause, NotApplicableError):
-        return None
+        return replace(outcome, obstacle=str(cause))
     if os.environ.get("QENVS_DEBUG"):
         traceback.print_exception(error)
-    return in_words(error)
+    return replace(outcome, error=in_words(error))
 
 
 def _versions(task: Task) -> dict[str, str]:

@@ -7,6 +7,7 @@ import importlib.util
 import linecache
 import pkgutil
 import sys
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
@@ -15,8 +16,17 @@ from typing import Any
 from planners import Policy
 from planners.policies.adapters import as_policy
 from qenvs import Model
+from qenvs.compiled.snapshot import Snapshot
 from qenvs.errors import InputError, shorten, unknown_name
 from qstudy.files import read_text
+from qstudy.study.imports import (
+    imported_names,
+    note_as_loaded,
+    put_back,
+    unload_edited,
+    users_modules,
+    with_parents,
+)
 
 MAX_SOURCE_BYTES = 1_000_000
 
@@ -27,38 +37,59 @@ class Code:
 
     A file's text travels with it, so workers need no shared disk and never import the file's
     folder, whose modules might hide ours.
+
+    Attributes:
+        place: The file or the module.
+        name: The name in it.
+        source: The file's text.
+        helpers: A digest of the texts of the user's modules that it is or imports, if any.
+        constants: A digest of the code and the values that the name leads to.
+        data: Likewise, with what is inside other libraries' objects, such as a network's weights.
     """
 
     place: str
     name: str
     source: str = field(repr=False)
+    helpers: str = field(default="", repr=False)
+    constants: str = field(default="", repr=False)
+    data: str = field(default="", repr=False)
 
     @classmethod
     def find(cls, reference: str, folder: Path) -> "Code":
-        """Read `"file.py:name"`, relative to `folder`, or `"package.module:name"`."""
+        """Run `"file.py:name"`, relative to `folder`, or `"package.module:name"`, as it is now."""
         place, _, name = reference.rpartition(":")
         if not place or not name.isidentifier():
             raise InputError(
                 f"{shorten(reference)} must look like 'file.py:Name' or 'module:Name'."
             )
-        if place.endswith(".py"):
-            return cls(place, name, read_text(folder / place, max_bytes=MAX_SOURCE_BYTES))
-        file = getattr(_import(place), "__file__", None) or ""
-        return cls(place, name, read_text(file) if file.endswith(".py") else "")
+        is_file = place.endswith(".py")
+        source = read_text(folder / place, max_bytes=MAX_SOURCE_BYTES) if is_file else ""
+        found, helpers = _run(place, name, source)
+        data = Snapshot(found, inside_libraries=True).digest
+        code = cls(place, name, source, helpers, Snapshot(found).digest, data)
+        _LOADED[code] = found
+        return code
 
     @property
     def digest(self) -> str:
-        """Changes whenever the code does."""
-        return hashlib.sha256(f"{self.name}\n{self.source}".encode()).hexdigest()
+        """Changes whenever the code does, or a module that it imports, or a value that it reads."""
+        return _digest(f"{self.name}\n{self.source}\n{self.helpers}\n{self.data}")
+
+    @property
+    def digest_of_text(self) -> str | None:
+        """What stored runs were first kept under. That is enough only for a file on its own."""
+        is_alone = self.place.endswith(".py") and not self.helpers
+        return _digest(f"{self.name}\n{self.source}") if is_alone else None
 
     def load(self) -> Any:
-        """Run the code, once per process, and return what the name stands for."""
-        is_file = self.place.endswith(".py")
-        module = _execute(self.place, self.source) if is_file else _import(self.place)
-        if not hasattr(module, self.name):
-            own = [name for name, value in vars(module).items() if callable(value)]
-            raise unknown_name(f"name in {self.place}", self.name, own)
-        return getattr(module, self.name)
+        """Return what the name stands for. A worker runs the code, and must get the same."""
+        if self not in _LOADED:
+            forget_files()
+            found, helpers = _run(self.place, self.name, self.source)
+            if (helpers, Snapshot(found).digest) != (self.helpers, self.constants):
+                raise differs(self)
+            _LOADED[self] = found
+        return _LOADED[self]
 
     def policy(self, model: Model, deterministic: bool) -> Policy:
         """Return the policy that the name stands for: a function, or a subclass of `Policy`."""
@@ -68,6 +99,58 @@ class Code:
 
     def __str__(self) -> str:
         return f"{self.place}:{self.name}"
+
+
+_LOADED: dict[Code, Any] = {}
+
+
+def differs(origin: Code | str) -> InputError:
+    """Return the error for code that is no longer what the study read."""
+    return InputError(
+        f"{origin} is not the same here as when the study was read: a file, or a value that it "
+        "reads, differs. Give every worker the same files, set values in those files and not "
+        "from a script, and run the study again."
+    )
+
+
+def forget_files() -> None:
+    """Make the next use of a file run it again, since what it reads may have changed."""
+    _execute.cache_clear()
+
+
+def _run(place: str, name: str, source: str) -> tuple[Any, str]:
+    """Return what a name stands for, by the files on disk, and a digest of the user's modules."""
+    is_file = place.endswith(".py")
+    modules = users_modules(imported_names(source) if is_file else frozenset(with_parents(place)))
+    unloaded = unload_edited(modules)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*Overriding environment")  # it ran before
+            module = _execute(place, source) if is_file else _import(place)
+    except BaseException:
+        put_back(unloaded)
+        raise
+    if not hasattr(module, name):
+        own = [each for each, value in vars(module).items() if callable(value)]
+        raise unknown_name(f"name in {place}", name, own)
+    if unloaded and all(_is_alike(old, sys.modules.get(each)) for each, old in unloaded.items()):
+        put_back(unloaded)  # scripts may hold its classes, and have given them baselines
+        module = unloaded.get(place, module)
+    note_as_loaded(modules)
+    texts = [(each, found.text) for each, found in modules.items()]
+    return getattr(module, name), _digest(repr(texts)) if texts else ""
+
+
+def _is_alike(old: ModuleType, new: ModuleType | None) -> bool:
+    def content(module: Any) -> str:
+        named = {name: value for name, value in vars(module).items() if not name.startswith("__")}
+        return Snapshot(named, inside_libraries=True).digest
+
+    return new is not None and content(old) == content(new)
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _import(name: str) -> Any:
@@ -81,7 +164,7 @@ def _import(name: str) -> Any:
 
 @functools.cache
 def _execute(place: str, source: str) -> ModuleType:
-    module = ModuleType("study_code_" + hashlib.sha256(source.encode()).hexdigest()[:12])
+    module = ModuleType("study_code_" + _digest(source)[:12])
     module.__file__ = place
     sys.modules[module.__name__] = module  # pydantic and pickle look classes up there
     linecache.cache[place] = (len(source), None, source.splitlines(keepends=True), place)

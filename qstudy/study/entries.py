@@ -7,6 +7,7 @@ from typing import Any
 import planners
 from planners.families.catalogue import baseline_names
 from planners.families.registry import registered_baselines
+from qenvs.compiled.snapshot import Snapshot, is_ours
 from qenvs.errors import InputError
 from qenvs.registry import EPISODE_STEPS
 from qstudy.results import LOWER_BOUND, OPTIMAL, Kind
@@ -41,6 +42,7 @@ class Entry:
         source: The user's function or saved agent.
         is_kept: Whether a stored run may stand for it. A baseline that a user registered outside
             the model's file may have changed unseen, so it is judged anew each time.
+        code: The digest of a baseline that the model's file registers.
     """
 
     name: str
@@ -48,6 +50,7 @@ class Entry:
     keys: AgentKeys = field(default_factory=AgentKeys)
     source: Code | SavedAgent | None = None
     is_kept: bool = True
+    code: str = ""
 
     @property
     def seeds(self) -> list[int | None]:
@@ -59,6 +62,8 @@ class Entry:
         """All that decides which policy a run ends with."""
         if self.source:
             return self.source.digest
+        if self.code:
+            return [self.name, self.code]
         if self.kind in ("optimal", "baseline"):
             return self.name if self.is_kept else [self.name]  # never a stored baseline's key
         return self.keys.model_dump(include=_KEYS[self.kind] - {"seeds"})
@@ -78,12 +83,16 @@ def baseline_entries(problem: Problem) -> list[Entry]:
     for name in sorted({OPTIMAL, LOWER_BOUND} & set(names)):
         raise InputError(f"The name {name!r} is taken. Register the baseline under another name.")
     own_file = type(model).__module__ if isinstance(problem.system.origin, Code) else None
-    unseen = [
-        name
-        for name, (module, _) in registered_baselines(model).items()
-        if module not in (own_file, registered_baselines.__module__)
-    ]
-    return [Entry(name, "baseline", is_kept=name not in unseen) for name in names]
+    makers = {name: maker for name, (maker, _) in registered_baselines(model).items()}
+    return [_baseline(name, makers.get(name), own_file) for name in names]
+
+
+def _baseline(name: str, maker: Any, own_file: str | None) -> Entry:
+    if maker is None or is_ours(maker):
+        return Entry(name, "baseline")
+    if getattr(maker, "__module__", None) != own_file:
+        return Entry(name, "baseline", is_kept=False)
+    return Entry(name, "baseline", code=Snapshot(maker, inside_libraries=True).digest)
 
 
 def read_entry(table: Any, folder: Path) -> Entry:

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import qenvs
+from qenvs.compiled.snapshot import Snapshot
 from qenvs.errors import InputError, shorten, unknown_name
-from qstudy.study.code import Code
+from qstudy.study.code import Code, differs
 from qstudy.study.keys import MAX_PROBLEMS, ProblemKeys, Settings
 from qstudy.study.syntax import is_key, located, match_keys, match_name
 
@@ -22,20 +23,28 @@ class System:
     Attributes:
         origin: A registered id, or a user's class.
         keywords: All the model's keywords, as JSON.
+        dynamics: The digest of a user's model, which covers all that its description read.
+        code: The digest of a user's class; empty for a built-in one.
     """
 
     origin: str | Code
     keywords: str
+    dynamics: str = ""
+    code: str = ""
 
     @property
     def model(self) -> qenvs.Model:
         """The model. The last one is kept, and with it its tables."""
-        return _build(self)
+        model = _build(class_of(self.origin), self.keywords, self.dynamics)
+        if self.dynamics not in ("", model.dynamics.digest):
+            raise differs(self.origin)
+        return model
 
 
 @functools.lru_cache(maxsize=1)
-def _build(system: System) -> qenvs.Model:
-    return class_of(system.origin)(**json.loads(system.keywords))
+def _build(cls: type[qenvs.Model], keywords: str, digest: str) -> qenvs.Model:
+    """`digest` is only part of the key: a description may read a file that has changed."""
+    return cls(**json.loads(keywords))
 
 
 @dataclass(frozen=True)
@@ -101,9 +110,14 @@ def make_system(origin: str | Code, keywords: dict[str, Any]) -> System:
         except InputError:
             raise error from None
     try:
-        return System(origin, json.dumps(model.keywords))
+        text = json.dumps(model.keywords)
     except TypeError as error:
         raise InputError(f"The keywords of {origin} must be plain JSON values: {error}.") from None
+    if isinstance(origin, Code):
+        return System(origin, text, model.dynamics.digest, origin.digest)
+    if model.dynamics.is_built_in and cls.__module__.startswith("qenvs."):
+        return System(origin, text)
+    return System(origin, text, model.dynamics.digest, Snapshot(cls).digest)
 
 
 def _is_none(value: Any) -> bool:

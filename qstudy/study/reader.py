@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qenvs.errors import InputError, shorten
+from qstudy.study.code import forget_files
 from qstudy.study.entries import Entry, baseline_entries, fit_entry, read_entry
 from qstudy.study.keys import MAX_PROBLEMS, MAX_RUNS, STUDY_VERSION, Settings, StudyKeys
 from qstudy.study.problems import Problem, read_problems
@@ -59,6 +60,7 @@ def load_study(study: str | Path) -> Study:
     """
     path = find_study(study)
     text, tables = read_tables(path)
+    forget_files()
     with located(path):
         keys = _top(tables)
         problems = _problems(keys, path.parent)
