@@ -197,7 +197,8 @@ class Model(BaseModel):
         )
 
     def __hash__(self) -> int:
-        return hash((type(self), self._current().text(self)))
+        built = self._current()
+        return hash((type(self), built.text(self), built.dynamics))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuild, (type(self), self.keywords)

@@ -80,7 +80,7 @@ class Folder:
     def _unwritable(self, error: OSError) -> DiskError:
         cure = "Choose another with --out."
         if error.errno in _NO_ROOM:
-            cure = "Free some space on the disk. The finished runs are kept, and the same command resumes."
+            cure = "Free some space, and the same command resumes. The finished runs are kept."
         return DiskError(f"Cannot write to the folder {self.path}: {error.strerror}. {cure}")
 
     def write(self, name: str, content: bytes) -> None:

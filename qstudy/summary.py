@@ -148,7 +148,6 @@ def cautions(problem: ProblemResults) -> list[str]:
         for run in problem.runs
         if run.error
     ]
-    found += [f"The study leaves out {name}. {reason}" for name, reason in problem.left_out.items()]
     if problem.reference and problem.reference.settled is False:
         found.append(f"Truncation check: {problem.reference.truncation}")
     optimal = [run.score for run in problem.runs if run.kind == "optimal" and run.score]
@@ -160,6 +159,7 @@ def cautions(problem: ProblemResults) -> list[str]:
             found.append(f"{_who(row, count)}: {warning}")
         if not problem.keywords.get("overflow_cost"):  # a limit that is charged for is meant
             found += _overflow(row, [each for each in scores if not each.trapped], usual)
+    found += [f"The study leaves out {name}. {reason}" for name, reason in problem.left_out.items()]
     return found
 
 

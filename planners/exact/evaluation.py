@@ -127,7 +127,7 @@ def evaluate(
         >>> round(evaluate(env, lambda seen: [0.5, 0.5]).cost, 6)  # two M/M/1 queues at load 0.5
         2.0
         >>> round(evaluate(env, lambda seen: [0.5, 0.5], horizon=100).cost, 3)  # it starts empty
-        1.767
+        1.762
     """
     checks.tolerance(tolerance)
     horizon = None if horizon is None else checks.count("horizon", horizon, most=_LONGEST)

@@ -1,6 +1,7 @@
 """Ask a policy about every state, and find the probability of each option in the tables."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from planners.exact.tables import BATCH, Tables, batches
 from planners.markov.kernels import Indices
+from planners.policies.copies import generators_kept
 from planners.policies.policy import Policy
 from planners.policies.table import TablePolicy
 from planners.policies.viewed import Viewed
@@ -31,9 +33,11 @@ def option_weights(
         return (tables.option_actions == policy.actions[tables.owners()]).astype(float)
     weights = np.ones(len(tables.option_posts))
     layout = model.dynamics.layout
-    for rows, states, probabilities in answers(model, tables, policy, progress):
-        options = tables.first_option, tables.option_actions, weights
-        _weigh(rows, probabilities, model.dynamics.masks(states), layout.first_action, *options)
+    options = tables.first_option, tables.option_actions, weights
+    # Judging an agent must not change how its training goes on.
+    with generators_kept() if isinstance(policy, Viewed) else nullcontext():
+        for rows, states, probabilities in answers(model, tables, policy, progress):
+            _weigh(rows, probabilities, model.dynamics.masks(states), layout.first_action, *options)
     return weights
 
 

@@ -109,9 +109,12 @@ def registered_baselines(model: Model) -> dict[str, tuple[Any, PolicyLike | Unbu
 def lost_baselines(model: Model) -> dict[str, str]:
     """Return, by the name of each parent whose baselines a model does not inherit, the reason."""
     _load_family(type(model))
+    reason = (
+        f"{type(model).__name__} overrides describe(), so those rules may misread its state. "
+        "Register those that hold with planners.register_baselines."
+    )
     return {
-        base.__name__: f"{type(model).__name__} overrides describe(), so those rules may misread its "
-        "state. Register those that hold with planners.register_baselines."
+        base.__name__: reason
         for base in type(model).__mro__
         if base in _BASELINES and not is_unchanged(model, base, ())
     }

@@ -21,7 +21,9 @@ def guarded_score(dynamics: Dynamics, score: Any, q: Parameters, randomized: boo
     score = getattr(score, "py_func", score)  # if the user compiled it
     role = Role(f"The rule's {getattr(score, '__name__', 'score')}()", None)
     cases = [(q, np.zeros(dynamics.n_actions))]
-    return _checking(guarded(dynamics, _state_first(score), role, cases), role.name, randomized)
+    return _checking(
+        guarded(dynamics, _state_first(score), role, cases, score), role.name, randomized
+    )
 
 
 @functools.lru_cache(maxsize=512)

@@ -85,7 +85,8 @@ class Viewed(Policy):
 
     def _failure(self, error: Exception) -> InputError:
         is_worded = isinstance(error, InputError)
-        what = str(error) if is_worded else f"The policy {self.name} raised {shorten(error, 300)}."
+        said = f"{type(error).__name__}: {str(error)[:300]}, in the policy {self.name}."
+        what = str(error) if is_worded else said
         if isinstance(error, LookupError) and not is_worded:
             what += (
                 " It is asked about every state that the env can reach, also those that training "

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 Function = Callable[..., Any]
 
 _STATE = types.Array(types.int64, 1, "C")
+_UNTYPED_WRITES = ("sort", "fill", "put", "flat")  # numba lets these write to a locked array
 _UNCOMPILED = (NumbaError, UnsupportedBytecodeError)
 
 
@@ -66,30 +67,47 @@ def guarded_functions(dynamics: "Dynamics", functions: dict[str, Any]) -> dict[s
     }
 
 
-def guarded(dynamics: "Dynamics", function: Any, role: Role, cases: list[tuple[Any, ...]]) -> Any:
-    """Return a function `(p, state, *more)`, checked. `cases` holds examples of `more`."""
+def guarded(
+    dynamics: "Dynamics", function: Any, role: Role, cases: list[Any], source: Any = None
+) -> Any:
+    """Return a function `(p, state, *more)`, checked.
+
+    `cases` holds examples of `more`, and `source` is the user's function if this one only calls it.
+    """
     function = getattr(function, "py_func", function)  # if the user compiled it
     is_modulated = dynamics.layout.period >= 0
-    hides = is_modulated and not _reads_period_by_position(dynamics, function, cases)
-    controls = len(dynamics.components) - dynamics.observed if is_modulated else -1
-    kinds = numba.typeof(dynamics.values), *map(numba.typeof, cases[0])
-    digest = Snapshot(function).digest
-    return _guarded(function, digest, role, dynamics.record, kinds, controls, hides)
+    snapshot = Snapshot(source or function)
+    form = _Form(
+        digest=snapshot.digest,
+        record=dynamics.record,
+        kinds=(numba.typeof(dynamics.values), *map(numba.typeof, cases[0])),
+        controls=len(dynamics.components) - dynamics.observed if is_modulated else -1,
+        hides_period=is_modulated and not _reads_period_by_position(dynamics, function, cases),
+        may_write=not snapshot.attributes.isdisjoint(_UNTYPED_WRITES),
+    )
+    return _guarded(function, role, form)
+
+
+class _Form(NamedTuple):
+    """All that a function's wrappers depend on."""
+
+    digest: str  # kernels are kept by the wrapper, so new content needs a new one
+    record: Any
+    kinds: Any  # the types of the model's parameters, and of the further arguments
+    controls: int  # -1 without modulation
+    hides_period: bool
+    may_write: bool
 
 
 @functools.lru_cache(maxsize=512)
-def _guarded(
-    function: Any, digest: str, role: Role, record: Any, kinds: Any, controls: int, hides: bool
-) -> Any:
-    """The kernels are kept by the function that this returns, so `digest` is part of its key."""
-    values, *more = kinds
-    p = _record_kind(_with_period(record), [*values, types.int64])
-    result, writes_state = _inspect(function, role, p, more)
+def _guarded(function: Any, role: Role, form: _Form) -> Any:
+    record, (values, *more) = _with_period(form.record), form.kinds
+    result, writes = _inspect(function, role, _record_kind(record, [*values, types.int64]), more)
     if role.result:
         function = _converting(function, role, result)
-    if writes_state and not role.moves:
+    if (writes or form.may_write) and not role.moves:
         function = _leaving_state(function, role.name)
-    return _in_period(function, _with_period(record), controls, hides)
+    return _in_period(function, record, form.controls, form.hides_period)
 
 
 def _with_period(record: Any) -> Any:

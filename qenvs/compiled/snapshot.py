@@ -99,6 +99,7 @@ class Snapshot:
 
     Attributes:
         digest: Equal for equal content, in any process.
+        attributes: The names that the code writes after a dot.
         can_change: Whether it holds anything that a user could edit.
     """
 
@@ -108,6 +109,7 @@ class Snapshot:
         self._packages = {_package(scope) for scope in scopes} - sys.stdlib_module_names
         self._quick: list[Callable[[], Any]] = []
         self._slow: list[Callable[[], Any]] = []
+        self.attributes: set[str] = set()
         self.digest = self._walk(roots)
         self._quick_values = [reading() for reading in self._quick]
         self._slow_values = [reading() for reading in self._slow]
@@ -170,6 +172,7 @@ class Snapshot:
     def _of_function(self, function: FunctionType) -> list[Any]:
         code, scope = function.__code__, function.__globals__
         self._slow.append(functools.partial(getattr, function, "__code__"))  # autoreload swaps it
+        self.attributes.update(attributes_in(code))
         values = [self._entry(scope, name) for name in names_in(code, "LOAD_GLOBAL")]
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # a variable without a value yet

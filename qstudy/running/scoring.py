@@ -39,19 +39,14 @@ def noting_warnings() -> Iterator[list[str]]:
     notes += dict.fromkeys(str(each.message) for each in caught)
 
 
+@functools.lru_cache(maxsize=1)
 def optimum(model: Model) -> Solution:
     """Return the model's solution. A process solves it once for all the runs that follow."""
-    return _solution(model, model.dynamics.digest)
-
-
-@functools.lru_cache(maxsize=1)
-def _solution(model: Model, digest: str) -> Solution:
-    """`digest`, here and below, is part of the key: a model follows its constants."""
     return planners.solve(model)
 
 
 @functools.lru_cache(maxsize=1)
-def _discount_gap(model: Model, digest: str, discount: float) -> float | None:
+def _discount_gap(model: Model, discount: float) -> float | None:
     """Return the gap of the policy that is optimal under a discount per step."""
     if discount >= 1:
         return 0.0
@@ -110,9 +105,7 @@ def score_policy(
     score = _exact_score(model, policy, *_judge(model, policy), reference.views)
     if training.discount is None:
         return score
-    return replace(
-        score, discount_gap=_discount_gap(model, model.dynamics.digest, training.discount)
-    )
+    return replace(score, discount_gap=_discount_gap(model, training.discount))
 
 
 def _judge(model: Model, policy: Policy) -> tuple[Regret, float | None]:
