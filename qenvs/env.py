@@ -49,6 +49,15 @@ class QueueingEnv(RunsModel, gym.Env[NDArray[np.float32], Any]):
         self._uniforms: list[float] = []
         self._drawn_from: np.random.Generator | None = None
 
+    @property
+    def np_random(self) -> np.random.Generator:
+        """The generator. One that is assigned takes effect at the next step."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed, self._drawn_from = generator, -1, None
+
     def _renew_spaces(self, dynamics: Dynamics) -> None:
         self.observation_space = dynamics.observation_space()
 

@@ -41,6 +41,24 @@ class Folder:
         for place in _PLACES:
             if (self.path / place).exists() and place not in owned:
                 raise self._foreign(place)
+        self._acquire()
+        with ExitStack() as undo:
+            undo.callback(self._lock.release)
+            self._record(self._read_manifest() | set(_PLACES))
+            self._take_back_rescued()
+            undo.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def refuse_if_in_use(self) -> None:
+        """Raise if another run holds the folder, and create nothing."""
+        if (self.path / _LOCK).exists():
+            self._acquire()
+            self._lock.release()
+
+    def _acquire(self) -> None:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock.acquire()
@@ -51,15 +69,6 @@ class Folder:
             ) from None
         except OSError as error:
             raise self._unwritable(error) from None
-        with ExitStack() as undo:
-            undo.callback(self._lock.release)
-            self._record(self._read_manifest() | set(_PLACES))
-            self._take_back_rescued()
-            undo.pop_all()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._lock.release()
 
     def _read_manifest(self) -> set[str]:
         try:

@@ -30,7 +30,7 @@ def warn_of_empty_statistics(view: View, policy: Any) -> None:
     outer = view.normalizers or filter(None, [attached_normalizer(policy)])
     for normalizer in *view.of_type(gym.wrappers.NormalizeObservation), *outer:
         if all(map(_is_empty, _statistics(normalizer))):
-            _warn(
+            warn_of_misfit(
                 f"The env's {type(normalizer).__name__} has seen no data, so it does not scale as "
                 f"it did in training, and the cost is another policy's. {_AS_IN_TRAINING}"
             )
@@ -94,20 +94,25 @@ def _check_scaling(view: View, agent: Any, space: Any) -> None:
     has_normalizer = bool(view.normalizers) or agent.get_vec_normalize_env() is not None
     has_normalizer |= any(is_a(layer, "VecNormalize") for layer in view.layers)
     if had_normalizer and not (has_normalizer or was_counts):
-        _warn(
+        warn_of_misfit(
             "The agent was trained inside VecNormalize, which this env lacks. Unless that scaled "
             f"only rewards, the cost is another policy's. {_AS_IN_TRAINING}"
         )
     elif view.normalizers and was_counts and not had_normalizer:
-        _warn(f"The agent was trained on plain counts, but the env scales them, in {view.names()}.")
-    elif own and view.normalizers and not _scale_alike(own, view.normalizers[0]):
-        _warn(f"The env's statistics are not those that the agent trained with. {_AS_IN_TRAINING}")
+        warn_of_misfit(
+            f"The agent was trained on plain counts, but the env scales them, in {view.names()}."
+        )
+    elif own and view.normalizers and _disagree(own, view.normalizers[0]):
+        warn_of_misfit(
+            f"The env's statistics are not those that the agent trained with. {_AS_IN_TRAINING}"
+        )
 
 
-def _scale_alike(one: Any, other: Any) -> bool:
-    return all(
-        np.allclose([ours.mean, ours.var], [theirs.mean, theirs.var], rtol=0.01)
-        for ours, theirs in zip(_statistics(one), _statistics(other), strict=False)
+def _disagree(own: Any, given: Any) -> bool:
+    """Empty statistics have their own warning."""
+    return not all(
+        _is_empty(theirs) or np.allclose([ours.mean, ours.var], [theirs.mean, theirs.var], 0.01)
+        for ours, theirs in zip(_statistics(own), _statistics(given), strict=False)
     )
 
 
@@ -119,11 +124,12 @@ def _warn_of_missing_wrappers(view: View, agent: Any) -> None:
     ):  # it may have none, or a closed one
         trained_with = {type(each).__name__ for each in view_of(agent.get_env()).wrappers}
     if missing := trained_with - {type(each).__name__ for each in view.wrappers}:
-        _warn(
+        warn_of_misfit(
             f"The agent was trained through {', '.join(sorted(missing))}, which this env lacks, so "
             "it may act otherwise here. To judge it as it was trained, pass agent.get_env()."
         )
 
 
-def _warn(message: str) -> None:
+def warn_of_misfit(message: str) -> None:
+    """Warn that the policy that is judged may not be the one that the user means."""
     warnings.warn(message, PolicyWarning, stacklevel=user_level())

@@ -19,15 +19,19 @@ class TablePolicy(Policy):
         actions: The joint action in each, numbered in mixed radix.
     """
 
+    _radices: State | None = None  # that the keys were made with; a model's constants may change
+
     def __init__(self, model: Model, keys: State, actions: Indices) -> None:
         super().__init__(model)
         self.keys, self.actions = keys, actions
+        self._radices = model.dynamics.highs + 1
 
     def probabilities(self, observations: ArrayLike) -> Floats:
         dynamics = self.model.dynamics
         states = dynamics.states(observations)
-        rows = find(self.keys, encode(dynamics.highs + 1, states))
-        for row in np.flatnonzero(rows < 0)[:1]:
+        radices = dynamics.highs + 1 if self._radices is None else self._radices
+        rows = find(self.keys, encode(radices, states))
+        for row in np.flatnonzero((rows < 0) | (states >= radices).any(axis=1))[:1]:
             raise InputError(
                 f"The policy has no action for ({dynamics.state_in_words(states[row])}), which its "
                 "model never reaches. Use it on an env with the keywords that it was planned for."

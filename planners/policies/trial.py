@@ -4,7 +4,6 @@ The planners put the env in each state in turn, and ask its wrappers and the pol
 wrong if any of them remembers, draws at random, or reads the env behind its arguments' back.
 """
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -12,8 +11,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from planners.errors import PolicyWarning, user_level
 from planners.policies.copies import Copies, generators_kept
+from planners.policies.fit import warn_of_misfit
 from planners.policies.view import View, freeze_statistics, kept, rows_of, stacked
 from planners.policies.viewed import Answers, Viewed, as_array
 from planners.policies.wrappers import RECORDERS, is_a, is_applied, is_stock, steppers, view_of
@@ -52,6 +51,10 @@ def try_out(policy: Viewed) -> None:
     with generators_kept():
         with Copies(view.layers):
             steps = _run(policy, _RealEnv(view), length)
+        if (steps[0].state != view.model.dynamics.start).any():
+            warn_of_misfit(
+                f"The figures are from the model's start, and {_suspects(view)} has another."
+            )
         # In another order, or a wrapper's counter or generator would keep pace with its twin.
         order = np.random.default_rng(0).permutation(len(steps))
         _compare_env(view, [steps[index] for index in order], policy.takes_masks)
@@ -227,8 +230,7 @@ def _compare_copies(view: View, steps: list[_Step], with_masks: bool) -> None:
     finding = f"The copies in the vector env differ, in {view.names()}."
     if not view.of_type(gym.wrappers.NormalizeObservation):
         raise InputError(f"{finding} Pass one of them.")
-    message = f"{finding} The cost is that with the first copy's statistics."
-    warnings.warn(message, PolicyWarning, stacklevel=user_level())
+    warn_of_misfit(f"{finding} The cost is that with the first copy's statistics.")
 
 
 def _compare_policy(policy: Viewed, steps: list[_Step]) -> None:

@@ -27,13 +27,17 @@ def compare(
     as_json: AsJson = False,
 ) -> None:
     """Run a study, and write its results and report. Run it again to resume."""
+    out = out or Path("out", Path(study).stem)
+    if not check:
+        from qstudy.folder import Folder
+
+        Folder(out).refuse_if_in_use()  # before the study is read, which may load PyTorch
     checked = qstudy.load_study(study)
     if check:
         outline = checked.outline()
         if as_json:
             return print_json({"title": checked.title, "problems": outline})
         return typer.echo(f"The study is valid, with {counted(len(outline), 'problem')}.")
-    out = out or Path("out", Path(study).stem)
     try:
         results = qstudy.compare(checked, out, jobs=jobs, scheduler=scheduler, say=_say)
     except KeyboardInterrupt:

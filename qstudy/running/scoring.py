@@ -25,7 +25,7 @@ from qstudy.running.maps import choose_views, map_policy
 from qstudy.study.keys import Settings
 
 _COSTLIEST = 5
-_EPISODE_EFFORT = 1e-6, 3e10  # the tolerance, and the most multiplications: about a minute
+_EPISODE_EFFORT = 1e-5, 3e10  # the tolerance, and the most multiplications: about a minute
 
 
 @contextmanager

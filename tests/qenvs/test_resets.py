@@ -31,6 +31,12 @@ def test_a_new_generator_takes_effect_at_the_next_step(make):
     assert same == future(env, None)
     env.reset(seed=1, options={"observation": start})
     assert future(env, None) == one
+    env.reset(options={"observation": start})
+    generator = env.np_random
+    env.step(action)
+    generator.bit_generator.state = np.random.default_rng(2).bit_generator.state
+    env.np_random = generator
+    assert future(copy.deepcopy(env), 2) == future(env, None)
 
 
 def test_a_reset_starts_where_it_is_told():

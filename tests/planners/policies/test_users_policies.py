@@ -427,3 +427,12 @@ class Pair(torch.nn.Linear):
 def test_likely_slips_are_named(policy, message):
     with pytest.raises(InputError, match=message):
         cost(routing(), policy)
+
+
+def test_an_env_that_starts_elsewhere_is_told():
+    class Crowded(qenvs.QueueingEnv):
+        def reset(self, *, seed=None, options=None):
+            return super().reset(seed=seed, options={"observation": [5, 5, 0]})
+
+    with pytest.warns(PolicyWarning, match="Crowded has another"):
+        assert cost(Crowded(routing().unwrapped.model), shortest) == cost(routing(), shortest)
