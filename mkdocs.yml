@@ -18,6 +18,7 @@ nav:
       - own-model.md
   - Planners:
       - planners.md
+      - judging.md
       - large-systems.md
       - value-functions.md
       - gradients.md

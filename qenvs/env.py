@@ -82,7 +82,7 @@ class QueueingEnv(RunsModel, gym.Env[NDArray[np.float32], Any]):
         Returns:
             The observation, the reward, `terminated` (always False), `truncated` and an info dict.
         """
-        if self._is_behind():
+        if self._kernel is None or (self._is_current and self._is_behind()):  # spares a call
             self._compile()
         kernel, values, layout = self._kernel
         options = self._options

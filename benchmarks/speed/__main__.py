@@ -11,6 +11,7 @@ import os
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import envs
+import own_model
 import simulation
 import solver
 
@@ -20,6 +21,7 @@ PARTS = {
     "evaluate": solver.evaluate_a_network,
     "envs": envs.against_cartpole,
     "queues": envs.ten_and_a_hundred_queues,
+    "own-model": own_model.against_built_in,
     "start-up": envs.start_up,
     "simulate": simulation.against_ciw,
     "cores": simulation.second_core,

@@ -24,7 +24,7 @@ assert not ({} and compilations.buffer), "a second process compiled"
 """
 
 
-def _random_walk(env: Any, steps: int) -> Callable[[], None]:
+def random_walk(env: Any, steps: int) -> Callable[[], None]:
     """Return a run of random actions, drawn beforehand. Vector envs reset themselves."""
     env.reset(seed=0)
     env.action_space.seed(0)
@@ -52,7 +52,7 @@ def against_cartpole() -> None:
     for env_id in qenvs.env_ids():
         cells = []
         for make, steps, copies in kinds:
-            walks = (_random_walk(make(each), steps) for each in (env_id, "CartPole-v1"))
+            walks = (random_walk(make(each), steps) for each in (env_id, "CartPole-v1"))
             ours, theirs = median_times(*walks, repeats=9)
             cells += [f"{steps * copies / ours / 1e6:.3g}M", f"{theirs / ours:.2f}x"]
         row(env_id, *cells)
@@ -67,8 +67,8 @@ def ten_and_a_hundred_queues() -> None:
         batch = gym.make_vec(env_id, COPIES, **system, capacity=None)
         rule = planners.baselines(env)["shortest_delay"]
         times = median_times(
-            _random_walk(env, STEPS),
-            _random_walk(batch, BATCH_STEPS),
+            random_walk(env, STEPS),
+            random_walk(batch, BATCH_STEPS),
             functools.partial(planners.simulate, env, rule, 2**22, seed=0, warmup=0),
         )
         counts = STEPS, BATCH_STEPS * COPIES, 2**22
