@@ -159,8 +159,12 @@ def cautions(problem: ProblemResults) -> list[str]:
             found.append(f"{_who(row, count)}: {warning}")
         if not problem.keywords.get("overflow_cost"):  # a limit that is charged for is meant
             found += _overflow(row, [each for each in scores if not each.trapped], usual)
-    found += [f"The study leaves out {name}. {reason}" for name, reason in problem.left_out.items()]
-    return found
+    return found + omissions(problem)
+
+
+def omissions(problem: ProblemResults) -> list[str]:
+    """Return the cautions that name a baseline which is missing, and why."""
+    return [f"The study leaves out {name}. {reason}" for name, reason in problem.left_out.items()]
 
 
 def _who(row: Row, count: int) -> str:

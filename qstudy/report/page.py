@@ -19,7 +19,7 @@ from qstudy.report.colours import colour
 from qstudy.report.tables import Table
 from qstudy.report.terms import terms_in
 from qstudy.results import ProblemResults, Results
-from qstudy.summary import Row, cautions, summarise, yardstick
+from qstudy.summary import Row, cautions, omissions, summarise, yardstick
 
 # A page stays small enough to send. The files beside it hold everything.
 _MOST_SECTIONS, _MOST_DIAGNOSES, _MOST_SWEEP_CHARTS, _MOST_CAUTIONS = 24, 16, 6, 12
@@ -140,11 +140,8 @@ class _Page:
         first = group[0]
         if not first.point:
             return _Summary(name, _note(first), tables.summary_table(first), cautions(first), [])
-        found = [f"At {_point(each.point)}: {text}" for each in group for text in cautions(each)]
-        if len(found) > _MOST_CAUTIONS:
-            more = counted(len(found) - _MOST_CAUTIONS, "more warning")
-            found[_MOST_CAUTIONS:] = [f"There are {more}; results.csv has their figures."]
         note = f"{first.env}, at {counted(len(group), 'point')}. A percentage is an exact gap."
+        found = _sweep_cautions(group)
         return _Summary(name, note, tables.sweep_table(group), found, self._sweeps(name, group))
 
     def _sweeps(self, name: str, group: list[ProblemResults]) -> list[_Chart]:
@@ -198,6 +195,23 @@ class _Page:
             decisions = tables.decisions_table(row)
             found.append(_Diagnosis(row, _headline(row), strips, decisions, rank < _OPEN_DIAGNOSES))
         return found
+
+
+def _sweep_cautions(group: list[ProblemResults]) -> list[str]:
+    """Only the first few are shown, but every baseline that is left out is named, once."""
+    found, omitted = [], defaultdict(list)
+    for each in group:
+        at, missing = _point(each.point), omissions(each)
+        found += [f"At {at}: {text}" for text in cautions(each) if text not in missing]
+        for text in missing:
+            omitted[text].append(at)
+    if len(found) > _MOST_CAUTIONS:
+        more = counted(len(found) - _MOST_CAUTIONS, "more warning")
+        found[_MOST_CAUTIONS:] = [f"There are {more}; results.csv has their figures."]
+    for text, (first, *others) in omitted.items():
+        more = f" and {counted(len(others), 'other point')}" if others else ""
+        found.append(f"At {first}{more}: {text}")
+    return found
 
 
 def _bars(rows: Iterable[Row]) -> str:

@@ -64,7 +64,7 @@ def _cells(row: Row, paired_with: str | None) -> dict[str, str]:
     return {
         "Policy": row.label,
         "Cost": number(row.cost.value, 6 if exact else 4),
-        "Episode cost": number(differing_episode_cost(row.cost.value, row.episode_cost)),
+        "Episode cost": _episode_cell(row),
         "95% interval": "" if several else spread,
         "Gap": percent(row.gap.value) if row.gap else "",
         "Over seeds": spread if several else "",
@@ -149,22 +149,25 @@ def decisions_table(row: Row) -> Table:
 
 
 def sweep_table(points: list[ProblemResults]) -> Table:
-    """Return a row per point of a sweep and a column per policy."""
-    found = [{row.label: _sweep_cell(row) for row in summarise(each)} for each in points]
-    policies = list(dict.fromkeys(label for cells in found for label in cells))
-    rows = [
-        [*map(str, each.point.values()), *(cells.get(label, "") for label in policies)]
-        for each, cells in zip(points, found, strict=True)
-    ]
-    return Table([*points[0].point, *policies], rows, frozenset(policies))
+    """Return a row per point of a sweep, then one of its episode costs if any differs."""
+    found = [{row.label: row for row in summarise(each)} for each in points]
+    policies = list(dict.fromkeys(label for rows in found for label in rows))
+    lines = []
+    for each, rows in zip(points, found, strict=True):
+        cells = {label: _sweep_cell(row) for label, row in rows.items()}
+        episodes = {label: _episode_cell(row) for label, row in rows.items()}
+        lines.append([*map(str, each.point.values()), *(cells.get(name, "") for name in policies)])
+        if any(episodes.values()):
+            blanks = [""] * (len(each.point) - 1)
+            lines.append([*blanks, "Episode cost", *(episodes.get(name, "") for name in policies)])
+    return Table([*points[0].point, *policies], lines, frozenset(policies))
+
+
+def _episode_cell(row: Row) -> str:
+    return number(differing_episode_cost(row.cost.value, row.episode_cost))
 
 
 def _sweep_cell(row: Row) -> str:
-    episode = differing_episode_cost(row.cost.value, row.episode_cost)
-    return _long_run_cell(row) + ("" if episode is None else f" (episode cost {number(episode)})")
-
-
-def _long_run_cell(row: Row) -> str:
     if row.gap and row.typical.kind != "optimal":
         return percent(row.gap.value)
     if row.score.method == "exact":

@@ -141,6 +141,13 @@ def test_no_baseline_is_dropped_silently(compare, tmp_path):
     assert "leaves out one_step" in (tmp_path / "out" / "report.html").read_text()
 
 
+def test_a_sweep_names_a_missing_baseline_once_however_many_warnings_it_has(compare, tmp_path):
+    compare(POLLING + 'instance = "switchover"\nsweep.capacity = [2, 3, 4, 5, 6, 7, 8, 9, 10, 11]')
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert "more warnings" in page
+    assert page.count("At capacity = 2 and 9 other points: The study leaves out one_step") == 1
+
+
 def test_a_report_carries_traps_episodes_and_poor_yardsticks(compare, tmp_path):
     (tmp_path / "rule.py").write_text("def late(seen): return int(seen[1] < 30)")
     centre = '[[problem]]\nname = "{}"\nenv = "call_center_{}"\narrival_rates = [{}]\n'
