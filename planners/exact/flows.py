@@ -44,11 +44,15 @@ def completion_rates(model: Model, tables: Tables) -> Floats:
     return np.concatenate([each.rates[:, :-1] @ is_completion(model) for *_, each in parts])
 
 
-def completes_in(model: Model, tables: Tables, rows: State) -> bool:
-    """Return whether a service can end in any of these posts."""
+def has_stopped_serving(model: Model, tables: Tables, rows: State) -> bool:
+    """Return whether no service can end in these posts, although one can in some others."""
     flags = is_completion(model)
-    parts = branches_of(model, tables, rows) if flags.any() else ()
-    return any((each.rates[:, :-1] @ flags).any() for *_, each in parts)
+
+    def serves_in(rows: State) -> bool:
+        parts = branches_of(model, tables, rows)
+        return any((each.rates[:, :-1] @ flags).any() for *_, each in parts)
+
+    return bool(flags.any()) and not serves_in(rows) and serves_in(np.arange(len(tables.costs)))
 
 
 def is_completion(model: Model) -> Floats:

@@ -2,15 +2,16 @@
 
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from planners.exact.bellman import Bellman
-from planners.exact.flows import branches_of, completes_in, is_full, overflow
+from planners.exact.flows import branches_of, has_stopped_serving, is_full, overflow
 from planners.exact.iteration import policy_iteration
 from planners.exact.tables import Tables
 from qenvs import Model
-from qenvs.description import Floats
+from qenvs.description import Floats, Integers
 
 _OFTEN = 0.1  # the share of time that a queue is full
 _ALWAYS = 0.999
@@ -31,12 +32,13 @@ def neglect(model: Model, tables: Tables, posts: Floats, discount: float | None)
 
 
 def _serves_nobody(model: Model, tables: Tables, posts: Floats) -> str | None:
-    likely = np.flatnonzero(posts > 1e-9 / len(posts))
-    if completes_in(model, tables, likely) or not completes_in(
-        model, tables, np.arange(len(posts))
-    ):
+    if not has_stopped_serving(model, tables, _likely(posts)):
         return None
     return "serves nobody, since turning customers away or letting them leave costs less."
+
+
+def _likely(posts: Floats) -> Integers:
+    return np.flatnonzero(posts > 1e-9 / len(posts))
 
 
 def _lets_all_leave(model: Model, tables: Tables, posts: Floats) -> str | None:
@@ -46,9 +48,7 @@ def _lets_all_leave(model: Model, tables: Tables, posts: Floats) -> str | None:
     if not leaving.any():
         return None
     joined, left = np.zeros((2, len(dynamics.components)))
-    for rows, states, branches in branches_of(
-        model, tables, np.flatnonzero(posts > 1e-9 / len(posts))
-    ):
+    for rows, states, branches in branches_of(model, tables, _likely(posts)):
         flows = posts[rows, None] * branches.rates[:, :-1]
         changes = branches.successors[:, :-1] - states[:, None]
         joined += np.einsum("re,rec->c", flows, np.maximum(changes, 0))
@@ -63,25 +63,26 @@ def _keeps_full(model: Model, tables: Tables, posts: Floats) -> str | None:
     dynamics, share = model.dynamics, overflow(model, tables, posts)
     if share < _OFTEN:
         return None
-    shares = {
-        dynamics.components[queue].name: posts @ (tables.levels(tables.post_keys, queue) == high)
-        for queue in dynamics.queues
-        if (high := dynamics.highs[queue])
+    fulls = {
+        dynamics.components[queue].name: tables.levels(tables.post_keys, queue) == high
+        for queue, high in zip(dynamics.queues, dynamics.highs[dynamics.queues], strict=True)
     }
-    name = max(shares, key=shares.__getitem__, default=None)
-    if name is None or (shares[name] < _ALWAYS and not _can_stay_below(model, tables, share / 2)):
+    name = max(fulls, key=lambda each: posts @ fulls[each])
+    own_share = posts @ fulls[name]
+    # If no policy can do much better, the system is simply overloaded.
+    is_given_up = own_share > _ALWAYS and _can_avoid(tables, fulls[name], 0.99)
+    if not (is_given_up or _can_avoid(tables, is_full(model, tables, tables.post_keys), share / 2)):
         return None
     return (
-        f"keeps {name} full {shares[name]:.0%} of the time, since arrivals that are lost at a full "
+        f"keeps {name} full {own_share:.0%} of the time, since arrivals that are lost at a full "
         "queue cost less than those that are served."
     )
 
 
-def _can_stay_below(model: Model, tables: Tables, share: float) -> bool:
-    """Whether some policy has a full queue less often than that. If not, it is simply overload."""
+def _can_avoid(tables: Tables, is_bad: Any, share: float) -> bool:
+    """Whether some policy spends less than that share in these posts."""
     free = replace(tables, option_lumps=np.zeros(len(tables.option_lumps)))
-    bellman = Bellman(free, is_full(model, tables, tables.post_keys).astype(float))
-    for step in islice(policy_iteration(bellman), _ITERATIONS):
+    for step in islice(policy_iteration(Bellman(free, is_bad.astype(float))), _ITERATIONS):
         if not step.lower < share < step.upper:
             return step.upper <= share
     return False

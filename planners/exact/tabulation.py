@@ -69,12 +69,13 @@ def _check_answers(
         # One draw per state would be evaluated as if it were the policy itself.
         again = np.linspace(len(observations) - 1, 0, repeats).astype(int)
         change = np.abs(policy.probabilities(observations[again]) - probabilities[again])
-        for row in again[change.max(axis=1) > 1e-5][:1]:
+        unsteady = next(iter(observations[again[change.max(axis=1) > 1e-5]]), policy.unsteady_at)
+        if unsteady is not None:
             through = f", through {policy.view.names()}," if policy.view.wrappers else ""
             raise UnsteadyPolicyError(
                 f"The policy {policy.name}{through} gave two answers for "
-                f"({dynamics.state_in_words(observations[row])}), so it is random or has memory. "
-                "Make it return the probabilities of the actions, or use planners.simulate."
+                f"({dynamics.state_in_words(unsteady)}), so it is random or has memory. Make it "
+                "return the probabilities of the actions, or use planners.simulate."
             )
 
 

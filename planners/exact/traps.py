@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from planners.exact.chain import PolicyChain
-from planners.exact.flows import completes_in
+from planners.exact.flows import has_stopped_serving
 from planners.exact.tables import decode
 from planners.markov.classes import reached_from, recurrent_classes
 from planners.markov.passage import is_quick, passage
@@ -75,7 +75,7 @@ def find_trap(model: Model, chain: PolicyChain, law: Floats) -> Trap | None:
             words = _stops_serving(dynamics, queues, all_along)
             return trap(words, law[members].sum(), is_recurrent, all_along)
     for members in likely:
-        if _has_stopped(model, chain, members):
+        if has_stopped_serving(model, chain.tables, chain.visited(members)[1]):
             return trap("stops serving anyone, for good", law[members].sum(), is_recurrent)
     cost = law @ chain.costs
     costs = [law[each] @ chain.costs[each] / law[each].sum() for each in likely]
@@ -107,19 +107,15 @@ def _levels(chain: PolicyChain, component: int) -> Integers:
 
 def _stuck_queues(dynamics: Dynamics, chain: PolicyChain, members: Integers) -> list[int]:
     """Return the queues that are full all through a class, before each decision and after it."""
-
-    def full_in(keys: Integers, queues: list[int]) -> list[int]:
-        return [q for q in queues if (chain.tables.levels(keys, q) == dynamics.highs[q]).all()]
-
-    queues = full_in(
-        chain.keys[members], [q for q in dynamics.queues.tolist() if dynamics.highs[q]]
-    )
-    if queues:
-        decisions, posts = chain.visited(members)
-        queues = full_in(
-            np.append(chain.tables.decision_keys[decisions], chain.tables.post_keys[posts]), queues
-        )
-    return queues
+    tables, (decisions, posts) = chain.tables, chain.visited(members)
+    keys = np.append(tables.decision_keys[decisions], tables.post_keys[posts])
+    limits = {queue: dynamics.highs[queue] for queue in dynamics.queues.tolist()}
+    return [
+        queue
+        for queue, high in limits.items()
+        # The least key usually settles it.
+        if high and all((tables.levels(some, queue) == high).all() for some in (keys[:1], keys))
+    ]
 
 
 def _ever_falls(chain: PolicyChain, queue: int) -> bool:
@@ -130,18 +126,8 @@ def _ever_falls(chain: PolicyChain, queue: int) -> bool:
 
 def _stops_serving(dynamics: Dynamics, queues: list[int], all_along: bool) -> str:
     names = " and ".join(dynamics.components[queue].name for queue in queues)
-    full = "which then stays full" if len(queues) == 1 else "which then stay full"
-    return (
-        f"never serves {names}, {full}" if all_along else f"stops serving {names} for good, {full}"
-    )
-
-
-def _has_stopped(model: Model, chain: PolicyChain, members: Integers) -> bool:
-    """Whether no service ever ends in a class, although the model has states in which one does."""
-    tables = chain.tables
-    if completes_in(model, tables, chain.visited(members)[1]):
-        return False
-    return completes_in(model, tables, np.arange(len(tables.costs)))
+    what = f"never serves {names}" if all_along else f"stops serving {names} for good"
+    return f"{what}, which then {'stays' if len(queues) == 1 else 'stay'} full"
 
 
 def _suspects(dynamics: Dynamics, chain: PolicyChain, law: Floats) -> Any:

@@ -124,11 +124,9 @@ def _run(policy: Viewed, env: _RealEnv, length: int) -> list[_Step]:
             state, mask = env.state, env.mask() if policy.takes_masks else None
         if len(steps) < _ASKED_STEPS or state.tobytes() not in known:
             repeats = _REPEATS if len(steps) < _ASKED_STEPS and not policy.is_network else 1
+            masks = None if mask is None else mask[None]
             known[state.tobytes()] = [
-                policy.answers(
-                    state[None], [kept(seen)], None if mask is None else mask[None].copy()
-                )
-                for _ in range(repeats)
+                policy.answers(state[None], [kept(seen)], kept(masks)) for _ in range(repeats)
             ]
         answers = known[state.tobytes()]
         action = _drawn(view, answers[0], generator)
@@ -241,7 +239,9 @@ def _compare_policy(policy: Viewed, steps: list[_Step]) -> None:
     )
     seen = view.model.dynamics.observe(states)
     supposed, again = policy.probabilities(seen), policy.probabilities(seen[::-1])[::-1]
-    if np.ptp(live, axis=1).max() > 1e-4 or np.abs(supposed - again).max() > 1e-4:
+    changes = np.maximum(np.ptp(live, axis=1), np.abs(supposed - again)).max(axis=1)
+    if changes.max() > 1e-4:
+        policy.unsteady_at = seen[changes.argmax()]
         return
     for row in np.flatnonzero(np.abs(live[:, 0] - supposed).max(axis=1) > 1e-4)[:1]:
         raise InputError(

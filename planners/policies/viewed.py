@@ -30,10 +30,12 @@ class Viewed(Policy):
         view: The env's wrappers.
         takes_masks: Whether the policy is shown the masks.
         is_network: Whether it is known to depend on its input alone, up to rounding.
+        unsteady_at: An observation for which a trial run got two answers from it, if any.
     """
 
     takes_masks = False
     is_network = False
+    unsteady_at: Any = None
 
     def __init__(self, view: View) -> None:
         super().__init__(view.model)
