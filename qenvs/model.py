@@ -1,5 +1,6 @@
 """The base class of every model, built in or not."""
 
+import itertools
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -208,12 +209,15 @@ class Model(BaseModel):
 
 
 def watch(model: Model) -> Callable[[], bool] | None:
-    """Return a quick test that a model's dynamics are still as now; None if they cannot change."""
+    """Return a quick test that a model's dynamics are still as now; None if they cannot change.
+
+    Only every 256th call looks into long arrays.
+    """
     built, fields = model._current(), vars(model)
     if not built.code.can_change:
         return None
-    constants_are_current = built.code.constants_are_current
-    return lambda: fields["_built"] is built and constants_are_current()
+    tests = itertools.cycle([built.code.constants_are_current] * 255 + [built.code.is_current])
+    return lambda: fields["_built"] is built and next(tests)()
 
 
 def performance_of(model: Model, averages: Averages) -> Performance:

@@ -13,8 +13,10 @@ from planners.markov.passage import is_quick, passage
 from qenvs import Model
 from qenvs.compiled.dynamics import Dynamics
 from qenvs.description import Floats, Integers
+from qenvs.registry import EPISODE_STEPS
 
-_RARE = 100_000  # steps, or ten default episodes
+_RARE = EPISODE_STEPS
+_SLOWEST_FILLING = 1e7  # steps
 _MATTERS = 1e-3  # a share of the time, or of the cost
 
 
@@ -91,14 +93,27 @@ def find_trap(model: Model, chain: PolicyChain, law: Floats) -> Trap | None:
         share, is_target = law[is_inside].sum(), is_inside.copy()
         for members in classes:  # a walk that ends in another class would never arrive
             is_target[members] |= not is_inside[members].any()
-        if is_quick(chain.rates, chain.start, is_target, _RARE / share):
+        if is_quick(chain.rates, chain.start, is_target, _RARE / share / 4):
             continue
         found = trap(
             f"gets caught {_place(dynamics, chain, np.flatnonzero(is_inside), law)}", 1, is_target
         )
-        if found.steps * share > _RARE and abs(found.cost_before - cost) > _MATTERS * abs(cost):
+        is_unseen = abs(found.cost_before - cost) > _MATTERS * abs(cost)
+        is_slow = found.steps * share > _RARE
+        if is_slow and is_unseen and not _fills_gradually(dynamics, chain, law, is_target, found):
             return found
     return None
+
+
+def _fills_gradually(
+    dynamics: Dynamics, chain: PolicyChain, law: Floats, is_target: Any, found: Trap
+) -> bool:
+    """Whether the way is plain overload. A queue then spends that time rising, and not waiting."""
+    if not len(dynamics.queues) or found.steps > _SLOWEST_FILLING:
+        return False
+    lengths = sum(_levels(chain, queue) for queue in dynamics.queues) + np.zeros(len(law))
+    before = passage(chain.rates, lengths, chain.start, is_target).cost
+    return bool(0.25 * (law @ lengths) < before < law @ lengths)
 
 
 def _levels(chain: PolicyChain, component: int) -> Integers:

@@ -2,8 +2,9 @@
 
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, Protocol, TypeAlias
+
+import numpy as np
 
 from planners.policies import fit
 from planners.policies.functions import Function, Subclassed
@@ -51,7 +52,8 @@ def _viewed(view: View, policy: Any, deterministic: bool) -> Viewed:
         fit.check_fit(view, policy)
         normalizer = None if view.normalizers else fit.attached_normalizer(policy)
         return Predictor(view, policy, deterministic, normalizer)
-    if _is_network(view, policy):
+    is_module = isinstance(policy, getattr(sys.modules.get("torch.nn"), "Module", ()))
+    if is_module and not _is_function(view, policy, deterministic):
         return Network(view, policy, deterministic)
     if callable(policy) and not (isinstance(policy, type) and issubclass(policy, Policy)):
         return Function(view, policy)
@@ -61,16 +63,22 @@ def _viewed(view: View, policy: Any, deterministic: bool) -> Viewed:
     )
 
 
-def _is_network(view: View, policy: Any) -> bool:
-    """A module that takes one array and returns a plain answer is a function like any other."""
-    torch = sys.modules.get("torch")
-    if torch is None or not isinstance(policy, torch.nn.Module):
-        return False
+def _is_function(view: View, module: Any, deterministic: bool) -> bool:
+    """A module that takes one array, and returns an action or probabilities, is a function."""
     dynamics = view.model.dynamics
-    with suppress(Exception), evaluation_mode(policy):
-        answer = policy(view.show(dynamics.start[None], with_masks=False)[0][0])
-        Function(view, policy).probabilities(dynamics.observe(dynamics.start[None]))
-        return bool(getattr(answer, "requires_grad", False))
+    states = np.array([dynamics.start, np.minimum(dynamics.highs, 1)])
+    try:
+        with evaluation_mode(module):
+            answers = Function(view, module).answers(states, *view.show(states, with_masks=True))
+            if answers.chances is None:
+                view.options(states, answers.actions)
+    except Exception:
+        return False
+    if deterministic and answers.chances is not None:
+        fit.warn_of_misfit(
+            f"The module {type(module).__name__} gives probabilities for one array, so it is "
+            "judged as a function that draws from them. To judge its likeliest action, give logits."
+        )
     return True
 
 

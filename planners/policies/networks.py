@@ -39,7 +39,7 @@ class Predictor(Viewed):
         return type(self.agent).__name__
 
     def _ask(self, seen: Any, masks: Any) -> Answers:
-        seen = stacked(seen)
+        rows, seen = len(seen), stacked(seen)
         if self.normalizer is not None:
             seen = normalized(self.normalizer, seen)
         options: dict[str, Any] = {"action_masks": masks} if self.takes_masks else {}
@@ -48,7 +48,16 @@ class Predictor(Viewed):
         takes_any = any(each.kind is each.VAR_KEYWORD for each in self.keywords.values())
         if takes_any or "deterministic" in self.keywords:
             options["deterministic"] = True
-        return Answers(actions=as_array(self.agent.predict(seen, **options)[0]))
+        found = self.agent.predict(seen, **options)
+        actions = (
+            as_array(found[0]) if isinstance(found, tuple | list) and len(found) == 2 else None
+        )
+        if not np.ndim(actions) or len(actions) != rows:  # type: ignore[arg-type]
+            raise InputError(
+                f"{self.name}.predict gives {shorten(found)} for a batch of {rows}. It must give "
+                "(actions, state), as in Stable-Baselines3. Or pass a function of one observation."
+            )
+        return Answers(actions=actions)
 
 
 def action_probabilities(agent: Any, observations: Any, **masks: Any) -> Floats:

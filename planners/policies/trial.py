@@ -7,13 +7,14 @@ wrong if any of them remembers, draws at random, or reads the env behind its arg
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import gymnasium as gym
 import numpy as np
 
-from planners.policies.copies import Copies, generators_kept
+from planners.policies.copies import Copies, generators_kept, surroundings_kept
 from planners.policies.fit import warn_of_misfit
-from planners.policies.view import View, freeze_statistics, kept, rows_of, stacked
+from planners.policies.view import View, freeze_statistics, has_own_masks, kept, rows_of, stacked
 from planners.policies.viewed import Answers, Viewed, as_array
 from planners.policies.wrappers import RECORDERS, is_a, is_applied, is_stock, steppers, view_of
 from qenvs import InputError, QueueingVectorEnv
@@ -26,6 +27,10 @@ from qenvs.registry import EPISODE_STEPS
 _ASKED_STEPS = 128  # after these, the policy is asked only in states that are new
 _LEAST_STEPS = 32  # however many copies a vector env steps
 _REPEATS = 3  # answers in one state, which tell a random policy from one that reads the env
+
+# An env that has passed a long run gets short ones, as it is judged again and again in training.
+_PASSED: "WeakKeyDictionary[Any, Any]" = WeakKeyDictionary()
+_HOLDS_A_FUNCTION = (gym.wrappers.TransformObservation, gym.wrappers.TransformAction)
 
 
 class _Step(NamedTuple):
@@ -43,12 +48,14 @@ class _Step(NamedTuple):
 def try_out(policy: Viewed) -> None:
     """Step the real env with the policy, on a copy, and refuse unless all is as supposed."""
     view = policy.view
-    has_own_code = any(map(_is_suspect, view.layers))
-    if not view.layers or (policy.is_network and not has_own_code):
+    own = [layer for layer in view.layers if _runs_own_code(layer)]
+    if not view.layers or (policy.is_network and not own and not view.wrappers):
         return
-    copies = getattr(view.layers[-1], "num_envs", 1)
-    length = max(EPISODE_STEPS // copies, _LEAST_STEPS) if has_own_code else _ASKED_STEPS
-    with generators_kept():
+    env, checked = view.layers[-1], (*map(id, view.layers), policy.takes_masks)
+    length = _ASKED_STEPS
+    if own and _PASSED.get(env) != checked:
+        length = max(EPISODE_STEPS // getattr(env, "num_envs", 1), _LEAST_STEPS)
+    with generators_kept(), surroundings_kept(own, view.layers):
         with Copies(view.layers):
             steps = _run(policy, _RealEnv(view), length)
         if (steps[0].state != view.model.dynamics.start).any():
@@ -61,12 +68,15 @@ def try_out(policy: Viewed) -> None:
         _compare_copies(view, steps[:_LEAST_STEPS], policy.takes_masks)
         if not policy.is_network:
             _compare_policy(policy, steps[:_ASKED_STEPS])
+    _PASSED[env] = checked
 
 
-def _is_suspect(layer: Any) -> bool:
+def _runs_own_code(layer: Any) -> bool:
     """Whether a layer of the env can run code of the user's."""
-    is_known = is_stock(type(layer)) or is_ours(getattr(type(layer), "__init__", None))
-    return is_applied(layer) or not is_known or "?" in steppers(layer)
+    cls = type(layer)
+    is_known = is_stock(cls) or is_ours(vars(cls).get("__init__"))
+    is_patched = "?" in steppers(layer) or has_own_masks(layer)
+    return is_patched or not is_known or cls in _HOLDS_A_FUNCTION
 
 
 class _RealEnv:
@@ -80,7 +90,7 @@ class _RealEnv:
         for layer in view.layers:
             if is_a(layer, "VecNormalize"):
                 layer.training = False
-            if steppers(layer) & RECORDERS:
+            if steppers(layer) & RECORDERS or type(layer).__name__ == "TransformReward":
                 inner = layer.venv if is_a(layer, "VecEnv") else layer.env
                 names = {"step", "reset", "step_async", "step_wait"} & set(dir(type(inner)))
                 vars(layer).update({name: getattr(inner, name) for name in names})
@@ -100,6 +110,8 @@ class _RealEnv:
         """Return the next observation, whether the episode ended, and the tick's random number."""
         given = kept(action) if self._is_single else stacked([action] * self._env.num_envs)
         seen, _, *ends, _ = self._env.step(given)
+        if len(ends) == 2 and np.any(ends[0]):
+            raise ValueError("an episode was terminated, and the model's never are")
         uniform = self._twin.random(getattr(self._base, "num_envs", 1))[0]
         return self._first(seen), bool(np.any(ends)), uniform
 
@@ -193,7 +205,9 @@ def _is_alike(one: Any, other: Any) -> bool:
 
 
 def _suspects(view: View) -> str:
-    names = [type(layer).__name__ for layer in view.layers if _is_suspect(layer)]
+    names = [
+        type(layer).__name__ for layer in view.layers if is_applied(layer) or _runs_own_code(layer)
+    ]
     return ", ".join(dict.fromkeys(names or [type(view.layers[-1]).__name__]))
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from planners.policies.policy import Policy, one_hot
 from planners.policies.view import View
 from qenvs import InputError
+from qenvs.compiled.snapshot import is_tensor
 from qenvs.description import Floats, State
 from qenvs.errors import shorten
 from qenvs.runs_model import MASKS_READ
@@ -95,7 +96,10 @@ class Viewed(Policy):
                 "never saw. Give a table a default, as with table.get(key, default)."
             )
         elif self.view.changes_observations:
-            what += f" The policy gets its observations through {self.view.names()}."
+            what += (
+                f" The policy gets its observations through {self.view.names()}. If it was made "
+                "for the model's own, pass env.unwrapped."
+            )
         return InputError(what)
 
     def _refuse_live_masks(self, states: State, read: list[Any]) -> None:
@@ -133,4 +137,4 @@ class Viewed(Policy):
 
 def as_array(value: Any) -> Any:
     """Return a tensor as an array, and anything else as it is."""
-    return value.detach().cpu().numpy() if hasattr(value, "detach") else value
+    return value.detach().cpu().numpy() if is_tensor(value) else value

@@ -10,6 +10,7 @@ from planners.exact.tabulation import UnsteadyPolicyError, answers
 from planners.policies.policy import Policy
 from planners.policies.rule import Rule, rule_probabilities
 from planners.policies.table import TablePolicy
+from planners.policies.viewed import Viewed
 from qenvs import Model
 from qenvs.compiled.enumeration import encode, rank
 from qenvs.compiled.kernels import Layout, copy_into, decide, run_clock, unpack
@@ -17,6 +18,7 @@ from qenvs.compiled.specialise import Bindings
 from qenvs.description import Floats, Parameters, State
 
 BYTES_PER_STATE = 500  # roughly, in the exact tables
+_PILOT_STEPS = 1000
 
 
 class Totals(NamedTuple):
@@ -169,3 +171,18 @@ class Paths:
         if self._kernel is None:
             self._kernel = dynamics.kernel(run_paths, *arguments, extra=self.chooser.bindings)
         self._kernel(*arguments)
+
+
+def is_unsteady(model: Model, policy: Policy, chooser: Chooser) -> bool:
+    """Return whether a policy answers otherwise in another order, on the states of a short path."""
+    if not isinstance(policy, Viewed) or policy.is_network:
+        return False
+    pilot, states = Paths(model, policy, chooser, [np.random.SeedSequence(0)]), []
+    for _ in range(_PILOT_STEPS):
+        states.append(pilot.states[0].copy())
+        pilot.run(1)
+    seen = model.dynamics.observe(np.array(states))
+    order = np.random.default_rng(0).permutation(len(seen))
+    return not np.allclose(
+        policy.probabilities(seen)[order], policy.probabilities(seen[order]), atol=1e-4
+    )

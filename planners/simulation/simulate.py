@@ -19,7 +19,7 @@ from planners.policies.networks import Network, Predictor
 from planners.policies.wrappers import EnvLike
 from planners.progress import progress_bar
 from planners.simulation.moves import ListedPaths, moves_for
-from planners.simulation.paths import Paths, Totals, chooser_for
+from planners.simulation.paths import Paths, Totals, chooser_for, is_unsteady
 from qenvs import Averages, InputError, Model
 from qenvs.description import Floats, Performance
 from qenvs.model import performance_of
@@ -128,17 +128,21 @@ def simulate(
     warmup = _BATCHES * batch // 10 if warmup is None else checks.count("warmup", warmup, 0)
     threads = checks.count("threads", (os.cpu_count() or 1) if threads is None else threads)
     count = 1 if chooser.data is None else min(threads, replications)
+    if chooser.data is None and replications > 1 and is_unsteady(model, policy, chooser):
+        count, threads = replications, 1  # one path after another, so that none shares its memory
     shares = np.array_split(np.array(seeds.spawn(replications)), count)
     moves = moves_for(model, policy, chooser, steps)
     start = Paths if moves is None else partial(ListedPaths, moves)
     groups = [start(model, policy, chooser, list(share)) for share in shares]
-    result = _summarise(model, _run(groups, warmup, batch, progress), batch)
+    result = _summarise(model, _run(groups, warmup, batch, threads, progress), batch)
     _warn(result)
     warn_of_overflow(model, result.overflow_probability, "this policy")
     return result
 
 
-def _run(groups: list[Paths], warmup: int, batch: int, progress: bool | None) -> Totals:
+def _run(
+    groups: list[Paths], warmup: int, batch: int, threads: int, progress: bool | None
+) -> Totals:
     """Return totals by path and batch."""
     paths = sum(len(group.states) for group in groups)
     chunk = max(_CHUNK // paths, 1) if groups[0].chooser.data is None else _CHUNK // 4
@@ -163,7 +167,7 @@ def _run(groups: list[Paths], warmup: int, batch: int, progress: bool | None) ->
         if len(groups) == 1:
             return Totals(*whole(groups[0]))
         groups[0].run(0)  # compiles, here where Ctrl-C is heard
-        with ThreadPoolExecutor(len(groups)) as pool:
+        with ThreadPoolExecutor(threads) as pool:
             try:
                 return Totals(*map(np.concatenate, zip(*pool.map(whole, groups), strict=True)))
             finally:

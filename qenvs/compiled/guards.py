@@ -6,7 +6,6 @@ gets only the wrappers that it needs, so most run as they are.
 
 import functools
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numba
@@ -15,8 +14,9 @@ from numba import types
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
 from qenvs.compiled.kernels import PERIOD_CHANGE
+from qenvs.compiled.period import can_hide_period, in_period, with_period
 from qenvs.compiled.snapshot import Snapshot, is_ours
-from qenvs.compiled.specialise import allocates, record_type, specialise
+from qenvs.compiled.specialise import allocates, specialise
 from qenvs.description import Parameters, State, Tag
 from qenvs.errors import InputError
 
@@ -76,13 +76,14 @@ def guarded(
     """
     function = getattr(function, "py_func", function)  # if the user compiled it
     is_modulated = dynamics.layout.period >= 0
-    snapshot = Snapshot(source or function)
+    source = source or function
+    snapshot = Snapshot(source)
     form = _Form(
         digest=snapshot.digest,
         record=dynamics.record,
         kinds=(numba.typeof(dynamics.values), *map(numba.typeof, cases[0])),
         controls=len(dynamics.components) - dynamics.observed if is_modulated else -1,
-        hides_period=is_modulated and not _reads_period_by_position(dynamics, function, cases),
+        hides_period=is_modulated and can_hide_period(dynamics, function, cases, source),
         may_write=not snapshot.attributes.isdisjoint(_UNTYPED_WRITES),
     )
     return _guarded(function, role, form)
@@ -101,18 +102,13 @@ class _Form(NamedTuple):
 
 @functools.lru_cache(maxsize=512)
 def _guarded(function: Any, role: Role, form: _Form) -> Any:
-    record, (values, *more) = _with_period(form.record), form.kinds
+    record, (values, *more) = with_period(form.record), form.kinds
     result, writes = _inspect(function, role, _record_kind(record, [*values, types.int64]), more)
     if role.result:
         function = _converting(function, role, result)
     if (writes or form.may_write) and not role.moves:
         function = _leaving_state(function, role.name)
-    return _in_period(function, record, form.controls, form.hides_period)
-
-
-def _with_period(record: Any) -> Any:
-    name = "modulation_period" if "period" in record._fields else "period"
-    return record_type((*record._fields, name))
+    return in_period(function, record, form.controls, form.hides_period)
 
 
 def _record_kind(record: Any, kinds: Iterable[Any]) -> Any:
@@ -129,19 +125,23 @@ def _inspect(function: Any, role: Role, p: Any, more: list[Any]) -> tuple[Any, b
 
     fixed_p, *fixed_more = map(_read_only, (p, *more))
     for state in (_STATE,) if role.moves else (_STATE.copy(readonly=True), _STATE):
-        with suppress(*_UNCOMPILED):
+        try:
             return result_for(fixed_p, state, *fixed_more), state.mutable
+        except _UNCOMPILED as error:
+            is_write = any(words in str(error) for words in ("setitem", "modify readonly"))
     try:
-        result_for(p, _STATE, *more)
+        result = result_for(p, _STATE, *more)
     except _UNCOMPILED as error:
         raise InputError(
             f"numba cannot compile {role.name}. It may use numbers, NumPy arrays and the fields of "
             f"p ({', '.join(p.fields)}), and must return {role.result or 'nothing'}.\n{error}"
         ) from None
-    raise InputError(
-        f"{role.name} writes to its parameters, which would give it a memory outside the state. "
-        "Keep what must last in a Component, and make working space with np.empty."
-    )
+    if is_write:
+        raise InputError(
+            f"{role.name} writes to its parameters, which would give it a memory outside the "
+            "state. Keep what must last in a Component, and make working space with np.empty."
+        )
+    return result, True  # it calls a helper whose declared types admit no locked array
 
 
 def _read_only(kind: Any) -> Any:
@@ -185,47 +185,3 @@ def _leaving_state(function: Function, name: str) -> Function:
         return found
 
     return call
-
-
-def _in_period(function: Function, record: Any, controls: int, hides: bool) -> Function:
-    """Move the period of modulation from the state to `p.period`. Without one, `controls` is -1.
-
-    The period lies before the controls, so those close up for the length of the call.
-    """
-
-    def unhidden(p: Parameters, state: State, *more: Any) -> Any:
-        period = state[-1 - controls] if controls >= 0 else 0
-        return function(record(*(p[:] + (period,))), state, *more)  # noqa: RUF005
-
-    def hidden(p: Parameters, state: State, *more: Any) -> Any:
-        last = len(state) - 1
-        period = state[last - controls]
-        for place in range(last - controls, last):
-            state[place] = state[place + 1]
-        found = function(record(*(p[:] + (period,))), state[:last], *more)  # noqa: RUF005
-        for place in range(last, last - controls, -1):
-            state[place] = state[place - 1]
-        state[last - controls] = period
-        return found
-
-    return hidden if hides else unhidden
-
-
-def _reads_period_by_position(dynamics: "Dynamics", function: Any, cases: list[Any]) -> bool:
-    """Whether a function fails without the period in the state, and works with it there.
-
-    Such a function was written for the whole observation, and goes on getting that.
-    """
-    p = _with_period(dynamics.record)(*(np.copy(each)[()] for each in dynamics.values), 0)
-
-    def works(state: State, more: Any) -> bool:
-        with suppress(Exception), np.errstate(all="ignore"):
-            function(p, state.copy(), *more)
-            return True
-        return False
-
-    return any(
-        not works(np.delete(state, dynamics.layout.period), more) and works(state, more)
-        for state in (dynamics.start, np.minimum(dynamics.highs, 1))
-        for more in cases
-    )

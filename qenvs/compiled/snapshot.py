@@ -6,6 +6,7 @@ under a digest of it.
 
 import dis
 import functools
+import gc
 import hashlib
 import operator
 import os
@@ -29,7 +30,7 @@ from types import (
 from typing import Any
 
 import numpy as np
-from numba.core.dispatcher import Dispatcher
+from pydantic import BaseModel
 
 from qenvs.keywords import Frozen
 
@@ -45,14 +46,18 @@ _WRAPPED = {
     functools.cached_property: ("func",),
     functools.partial: ("func", "args", "keywords"),
     MethodType: ("__func__", "__self__"),
-    Dispatcher: ("py_func",),
-    type(functools.cache(abs)): ("__wrapped__",),
 }
+_CACHED = type(functools.cache(abs))
 
 
 def is_ours(function: Any) -> bool:
     """Return whether a function is part of this library. A module's name would not tell."""
     return isinstance(function, FunctionType) and _is_our_file(function.__globals__.get("__file__"))
+
+
+def is_tensor(value: Any) -> bool:
+    """Return whether a value is a PyTorch tensor, without loading PyTorch."""
+    return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
 @functools.cache
@@ -120,7 +125,7 @@ class Snapshot:
         return self.constants_are_current() and _reads(self._slow, self._slow_values)
 
     def constants_are_current(self) -> bool:
-        """Like `is_current`, but quick: it leaves out classes, code and long arrays."""
+        """Like `is_current`, but quick: it leaves out long arrays, and swapped code."""
         return _reads(self._quick, self._quick_values)
 
     def _walk(self, roots: Iterable[Any]) -> str:
@@ -196,7 +201,7 @@ class Snapshot:
         return value
 
     def _of_class(self, cls: type) -> list[Any]:
-        self._slow.append(functools.partial(operator.eq, vars(cls), dict(vars(cls))))
+        self._watch(functools.partial(operator.eq, vars(cls), dict(vars(cls))))
         named = [
             (name, value)
             for name, value in vars(cls).items()
@@ -215,6 +220,8 @@ class Snapshot:
 
     def _of_object(self, value: Any) -> Iterable[Any]:
         cls = type(value)
+        if isinstance(value, BaseModel):  # its fields, and not what it has cached
+            return cls, *((name, getattr(value, name)) for name in cls.model_fields)
         if not self._is_library(cls) or isinstance(value, SimpleNamespace | Namespace):
             slots = [getattr(value, name, None) for name in getattr(cls, "__slots__", ())]
             return cls, getattr(value, "__dict__", None), *slots
@@ -222,10 +229,14 @@ class Snapshot:
             return (value.__name__,)
         if not hasattr(value, "__dict__"):  # such as a range, a dtype or a generator
             return (repr(value).partition(" at 0x")[0],)
-        if not self._inside_libraries:
-            return ()
-        with suppress(Exception):  # a tensor
-            return (_hashed(value.detach().cpu().numpy()),)
+        if "__wrapped__" in vars(value):  # a function that was compiled, or given a cache
+            held = gc.get_referents(value) if isinstance(value, _CACHED) else ()
+            cached = [each for each in held if each is not vars(value)]
+            return value.__wrapped__, *(cached if self._inside_libraries else ())
+        if not self._inside_libraries or _package(_scope(cls)) in sys.stdlib_module_names:
+            return ()  # such as a logger or a file
+        if is_tensor(value):
+            return (_hashed(value.detach().cpu().to_dense().double().numpy()),)
         return (vars(value),)
 
 

@@ -12,7 +12,7 @@ import hashlib
 import itertools
 import random
 from collections import namedtuple
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import CellType, CodeType, FunctionType, ModuleType
@@ -123,31 +123,34 @@ def _trace(function: Any, bound: dict[Any, Any], callers: tuple[Any, ...]) -> _C
     if function in callers:
         raise InputError(f"{function.__qualname__} calls itself. Write it as a loop.")
     code, callers = function.__code__, (*callers, function)
+    content = "" if is_ours(function) else Snapshot(function).digest
+
+    def use_of(name: str, value: Any, modules: tuple[Any, ...]) -> Any:
+        """Return what stands for a value in the compiled copy and in its key, or None."""
+        if content and _is_random(name, value, code):
+            raise InputError(_RANDOM.format(_users_among(callers)))
+        if _is_users_jitted(value) and value.py_func not in callers:
+            # It has frozen its globals, so its source is used, unless that would lose its types.
+            source = _trace(value.py_func, bound, callers)
+            return source if value._can_compile and not value.locals else value
+        if _is_source(value):
+            value = bound.get(value, value)
+            return _trace(value, bound, callers) if _is_source(value) else value
+        if _is_users_module(value) and value not in modules:
+            inside = {each: vars(value).get(each) for each in attributes_in(code)}
+            return _Call(value, value.__name__, uses(inside, (*modules, value)), content)
+        # A digest cannot see into what a library has compiled, and our closures have none.
+        is_unseen = callable(value) if content else name in code.co_freevars
+        is_kept = isinstance(value, int | float) or (is_unseen and isinstance(value, Hashable))
+        return value if is_kept else None
+
+    def uses(named: dict[str, Any], modules: tuple[Any, ...]) -> tuple[tuple[str, Any], ...]:
+        found = ((name, use_of(name, value, modules)) for name, value in named.items())
+        return tuple((name, used) for name, used in found if used is not None)
+
     named = {name: function.__globals__.get(name) for name in names_in(code, "LOAD_GLOBAL")}
     cells = (cell.cell_contents for cell in function.__closure__ or ())
     named |= dict(zip(code.co_freevars, cells, strict=True))
-    content = "" if is_ours(function) else Snapshot(function).digest
-
-    def uses(named: dict[str, Any], modules: tuple[Any, ...]) -> tuple[tuple[str, Any], ...]:
-        found: dict[str, Any] = {}
-        for name, value in named.items():
-            if content and _is_random(name, value, code):
-                raise InputError(_RANDOM.format(_users_among(callers)))
-            # A helper that the user compiled has frozen its globals, so its source is used.
-            if _is_users_jitted(value) and value.py_func not in callers:
-                value = value.py_func
-            if isinstance(value, int | float):
-                found[name] = value
-            elif _is_source(value):
-                value = bound.get(value, value)
-                found[name] = _trace(value, bound, callers) if _is_source(value) else value
-            elif _is_users_module(value) and value not in modules:
-                inside = {each: vars(value).get(each) for each in attributes_in(code)}
-                found[name] = _Call(value, value.__name__, uses(inside, (*modules, value)), content)
-            elif not content and name in code.co_freevars:
-                found[name] = value
-        return tuple(found.items())
-
     return _Call(function, (code, code.co_filename), uses(named, ()), content)
 
 

@@ -10,12 +10,13 @@ from numba import types
 from numba.core import ir
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
-from numba.core.ir_utils import build_definitions
+from numba.core.ir_utils import build_definitions, get_definition, guard
 from numba.core.untyped_passes import InlineClosureLikes
 from numba.extending import overload
 
 from qenvs.errors import InputError
 
+_MAKERS = ("zeros", "ones", "empty", "full", "array", "arange", "copy")
 _PLACES: dict[str, int] = {}  # compiled code knows a place in the source by its number
 
 
@@ -107,11 +108,24 @@ class _AddChecks(FunctionPass):
             body = []
             for statement in block.body:
                 for check, array, other in _checks_of(statement):
+                    if check is _check_whole and _is_made_here(state.func_ir, array):
+                        continue
                     body += _call(block.scope, statement.loc, name, check, array, other)
                 body.append(statement)
             block.body = body
         state.func_ir._definitions = build_definitions(state.func_ir.blocks)
         return True
+
+
+def _is_made_here(function: Any, array: Any) -> bool:
+    """Whether an array is the function's own, and so not the state under another name."""
+    making = guard(get_definition, function, array)
+    if not (isinstance(making, ir.Expr) and making.op == "call"):
+        return False
+    maker = guard(get_definition, function, making.func)
+    if isinstance(maker, ir.Expr):
+        return maker.op == "getattr" and maker.attr.startswith(_MAKERS)
+    return isinstance(maker, ir.Global) and maker.name.startswith(_MAKERS)
 
 
 def _checks_of(statement: Any) -> list[tuple[Any, Any, Any]]:

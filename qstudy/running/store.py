@@ -38,7 +38,7 @@ def agent_file(task: Task) -> str:
 
 def save(folder: Folder, task: Task, outcome: Outcome) -> None:
     """Keep a run. Of a failed one only the agent is kept, so that the rest is tried again."""
-    if outcome.error and outcome.agent is None:
+    if (outcome.error and outcome.agent is None) or not outcome.is_kept:
         return
     scoring = None if outcome.error else task.scoring
     found = outcome.training, outcome.score, outcome.reference, outcome.versions, outcome.obstacle

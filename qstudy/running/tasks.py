@@ -7,6 +7,7 @@ import platform
 import sys
 import threading
 import traceback
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +19,7 @@ from planners.errors import NotApplicableError
 from qstudy.messages import in_words
 from qstudy.results import Reference, Score, Training
 from qstudy.running import learning, scoring
-from qstudy.study.code import Code
+from qstudy.study.code import Code, differs
 from qstudy.study.entries import Entry
 from qstudy.study.problems import Problem
 from qstudy.study.saved import SavedAgent
@@ -43,6 +44,7 @@ class Outcome:
     error: str | None = None
     versions: dict[str, str] = field(default_factory=dict)  # where it was computed
     obstacle: str | None = None
+    is_kept: bool = True
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,9 @@ def execute(task: Task, progress: bool | None = False) -> Outcome:
                 policy, training = _policy(task, outcome)
                 score = scoring.score_policy(model, policy, training, task.reference, settings)
                 outcome = replace(outcome, training=training, score=score)
+                if isinstance(task.entry.source, Code) and not task.entry.source.is_as_read:
+                    warnings.warn(differs(task.entry.source).args[0], stacklevel=1)
+                    outcome = replace(outcome, is_kept=False)
         except Exception as error:
             outcome = _failed(task, outcome, error)
     score = outcome.score and replace(outcome.score, warnings=notes + outcome.score.warnings)

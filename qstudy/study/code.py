@@ -67,7 +67,7 @@ class Code:
         found, helpers = _run(place, name, source)
         data = Snapshot(found, inside_libraries=True).digest
         code = cls(place, name, source, helpers, Snapshot(found).digest, data)
-        _LOADED[code] = found
+        _LOADED[code] = found, code.constants
         return code
 
     @property
@@ -82,14 +82,19 @@ class Code:
         return _digest(f"{self.name}\n{self.source}") if is_alone else None
 
     def load(self) -> Any:
-        """Return what the name stands for. A worker runs the code, and must get the same."""
+        """Return what the name stands for. A worker runs the code, and needs the same modules."""
         if self not in _LOADED:
             forget_files()
             found, helpers = _run(self.place, self.name, self.source)
-            if (helpers, Snapshot(found).digest) != (self.helpers, self.constants):
+            if helpers != self.helpers:
                 raise differs(self)
-            _LOADED[self] = found
-        return _LOADED[self]
+            _LOADED[self] = found, Snapshot(found).digest
+        return _LOADED[self][0]
+
+    @property
+    def is_as_read(self) -> bool:
+        """Whether this process, which has loaded the code, got the values that the study read."""
+        return _LOADED[self][1] == self.constants
 
     def policy(self, model: Model, deterministic: bool) -> Policy:
         """Return the policy that the name stands for: a function, or a subclass of `Policy`."""
@@ -101,7 +106,7 @@ class Code:
         return f"{self.place}:{self.name}"
 
 
-_LOADED: dict[Code, Any] = {}
+_LOADED: dict[Code, tuple[Any, str]] = {}  # what each stands for, and the digest of that
 
 
 def differs(origin: Code | str) -> InputError:

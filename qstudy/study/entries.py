@@ -1,12 +1,13 @@
 """A study's policies: baselines by name, and whatever an `[[agent]]` describes."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import planners
 from planners.families.catalogue import baseline_names
 from planners.families.registry import registered_baselines
+from planners.policies.viewed import Viewed
 from qenvs.compiled.snapshot import Snapshot, is_ours
 from qenvs.errors import InputError
 from qenvs.registry import EPISODE_STEPS
@@ -42,7 +43,8 @@ class Entry:
         source: The user's function or saved agent.
         is_kept: Whether a stored run may stand for it. A baseline that a user registered outside
             the model's file may have changed unseen, so it is judged anew each time.
-        code: The digest of a baseline that the model's file registers.
+        code: The digest of a function with all that it has loaded, or of a baseline that the
+            model's file registers.
     """
 
     name: str
@@ -60,10 +62,10 @@ class Entry:
     @property
     def recipe(self) -> Any:
         """All that decides which policy a run ends with."""
+        if self.code:
+            return [self.source.digest if self.source else self.name, self.code]
         if self.source:
             return self.source.digest
-        if self.code:
-            return [self.name, self.code]
         if self.kind in ("optimal", "baseline"):
             return self.name if self.is_kept else [self.name]  # never a stored baseline's key
         return self.keys.model_dump(include=_KEYS[self.kind] - {"seeds"})
@@ -140,6 +142,12 @@ def fit_entry(entry: Entry, problem: Problem) -> Entry:
     if entry.source:
         policy = entry.source.policy(model, keys.deterministic)
         policy.probabilities(model.dynamics.observe(model.dynamics.start[None]))
+        if isinstance(entry.source, Code):
+            # By its first answer it has loaded its weights, wherever it does that.
+            own = getattr(policy, "policy", None) if isinstance(policy, Viewed) else policy
+            return replace(
+                entry, code=Snapshot(entry.source.load(), own, inside_libraries=True).digest
+            )
     if entry.kind != "agent":
         return entry
     agents = import_agents()

@@ -184,3 +184,15 @@ def test_a_users_own_agents_module_is_not_taken_for_ours(tmp_path):
     assert lines[:2] == ["1.4263", "3.4672"]
     assert "beyond(), at line 6" in lines[2]
     assert list(tmp_path.rglob("*.nbc")) == []
+
+
+def test_rules_from_one_factory_keep_their_own_vectorized_helpers():
+    def biased(bias):
+        shifted = numba.vectorize(lambda jobs: jobs + bias)
+
+        def score(p, q, state, prices):
+            prices[1] = shifted(state[1]) - state[0]
+
+        return planners.Rule(routing(), score)
+
+    assert [cost(routing(), biased(bias)) for bias in (0, 5)] == [BY_BIAS[0], BY_BIAS[5]]

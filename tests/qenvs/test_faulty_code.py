@@ -2,6 +2,7 @@
 
 import random
 
+import numba
 import numpy as np
 import pytest
 from own_models import mm1, waits
@@ -118,11 +119,16 @@ def test_harmless_habits_pass():
             state[0] -= 1
             return 0
 
+    @numba.njit("int64(int64[:], float64)")
+    def rounded_down(state, more):
+        return state[0] + more
+
     def cost(p, state):
+        own = np.zeros(1, np.int64)
         state[0] += 1
-        jobs = state[0] - 1
+        own[0] = rounded_down(state, 0.5) - 0.5
         state[0] -= 1
-        return jobs
+        return own[0]
 
     model = mm1(fire=fire, cost=cost, allowed=lambda p, state, action: 256 * (state[0] + 1))()
     assert planners.solve(model).cost == pytest.approx(1)
@@ -210,7 +216,9 @@ def test_modulation_that_changes_nothing_changes_nothing():
     assert [line.split()[:2] for line in lines] == [["2", "components"], ["period", "0"]]
 
 
-@pytest.mark.parametrize("cost", [lambda p, state: p.period, lambda p, state: state[1]])
+@pytest.mark.parametrize(
+    "cost", [lambda p, state: p.period, lambda p, state: state[1] if state[0] < 99 else 0]
+)
 def test_the_period_is_read_by_name_or_by_its_place_in_the_observation(cost):
     model = mm1(cost=cost)(modulation={"factors": [1, 1], "durations": [1, 3]})
     assert planners.evaluate(model, waits).cost == pytest.approx(3 / 4)
@@ -220,3 +228,9 @@ def test_without_modulation_the_period_is_0():
     assert planners.evaluate(
         mm1(cost=lambda p, state: 7 + p.period)(), waits
     ).cost == pytest.approx(7)
+
+
+def test_an_index_that_could_mean_the_period_draws_a_warning():
+    model = mm1(cost=lambda p, state: state[-1])(modulation=FLAT)
+    with pytest.warns(UserWarning, match=r"state\[-1\], which is jobs.*p\.period.*state\[0\]"):
+        assert planners.evaluate(model, waits).cost == pytest.approx(1)

@@ -124,6 +124,17 @@ def test_plain_overload_is_neither_a_trap_nor_neglect():
     assert said == warned(planners.evaluate, model, best.policy)[1] == {}
 
 
+def test_a_trap_is_told_from_slow_overload_which_takes_as_long():
+    model = qenvs.ServiceRateControl(
+        arrival_rates=1.0, rate_levels=[0.01, 3], rate_costs=0, capacity=20
+    )
+    found, said = warned(planners.evaluate, model, lambda seen: int(seen[0] < 9))
+    time = birth_death_passage([1] * 20, [0] + [3] * 8 + [Fraction(1, 100)] * 11)
+    assert (list(said), found.trap.steps) == ([TrapWarning], pytest.approx(float(4 * time)))
+    overloaded = qenvs.Polling(arrival_rates=[1.02], service_rates=[1], capacity=2000)
+    assert list(warned(planners.evaluate, overloaded, lambda seen: 0)[1]) == [TruncationWarning]
+
+
 def test_the_callback_carries_the_trap():
     agent = A2C("MlpPolicy", gym.make("qenvs/Polling-v0"), learning_rate=0.0)
     agent.policy.action_net.bias.data[:] = torch.tensor([99.0, 0.0])

@@ -1,9 +1,11 @@
 """The policy that is judged is the one that the user runs."""
 
+import itertools
 import pickle
 import random
 import threading
 import warnings
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -14,6 +16,7 @@ from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
     VecCheckNan,
@@ -366,7 +369,8 @@ def test_a_module_for_one_array_is_a_function():
         def forward(self, seen):
             return np.array([0.25, 0.75])
 
-    assert cost(routing(), Coin()) == cost(routing(), lambda seen: [0.25, 0.75])
+    with pytest.warns(PolicyWarning, match="draws from them"):
+        assert cost(routing(), Coin()) == cost(routing(), lambda seen: [0.25, 0.75])
 
 
 def test_missing_or_empty_statistics_are_told(normalized, tmp_path):
@@ -422,6 +426,7 @@ class Pair(torch.nn.Linear):
         (torch.nn.Linear(3, 5), r"Linear gives shape \(\d+, 5\)"),
         (torch.nn.Linear(7, 2), "in the policy Linear"),
         (Shortest, "is no policy"),
+        (SimpleNamespace(predict=lambda seen: np.zeros(len(seen), int)), r"\(actions, state\)"),
     ],
 )
 def test_likely_slips_are_named(policy, message):
@@ -436,3 +441,43 @@ def test_an_env_that_starts_elsewhere_is_told():
 
     with pytest.warns(PolicyWarning, match="Crowded has another"):
         assert cost(Crowded(routing().unwrapped.model), shortest) == cost(routing(), shortest)
+
+
+def test_a_trial_run_leaves_what_wrappers_keep_in_closures_alone():
+    statistics, generator, rewards, calls = RunningMeanStd(shape=3), np.random.default_rng(0), [], 0
+
+    def scale(seen):
+        nonlocal calls
+        calls += 1
+        statistics.update(seen[None])
+        return seen - statistics.mean + generator.random()
+
+    env = gym.wrappers.TransformObservation(routing(), scale, None)
+    with pytest.raises(InputError, match=r"trial run.*TransformObservation"):
+        cost(gym.wrappers.TransformReward(env, rewards.append), shortest)
+    assert (statistics.count < 1, statistics.mean.any(), rewards, calls) == (True, False, [], 0)
+    assert generator.random() == np.random.default_rng(0).random()
+
+
+def test_only_the_first_trial_run_of_an_env_is_long():
+    calls = itertools.count()
+    env = gym.wrappers.TransformObservation(routing(), lambda seen: seen + 0 * next(calls), None)
+    counts = [cost(env, shortest) and next(calls) for _ in range(2)]
+    assert counts[0] > 10_000 > 5 * (counts[1] - counts[0])
+
+
+def test_simulated_paths_do_not_share_a_policys_memory():
+    asked, arrivals = [], []
+
+    def round_robin(seen):
+        asked.append(seen)
+        arrivals.extend([1] * int(seen[2]))
+        return len(arrivals) % 2
+
+    model = qenvs.ParallelRouting(arrival_rate=1, service_rates=[1, 1], capacity=None)
+    with warnings.catch_warnings(action="ignore", category=planners.SimulationWarning):
+        found = planners.simulate(model, round_robin, 1024, seed=0, replications=4, warmup=0)
+    # Within one path, a tick moves at most two jobs: the one that is routed, and one that leaves.
+    paths = np.reshape(asked[-found.steps :], (4, -1, 3))[..., :2]
+    assert np.abs(np.diff(paths, axis=1)).sum(axis=2).max() <= 2 < paths.max()
+    assert not paths[:, 0].any()

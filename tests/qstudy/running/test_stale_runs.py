@@ -7,7 +7,7 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 from own_models import MM1, new_module
-from study_support import POLLING, write_study
+from study_support import COMMAND, POLLING, start, write_study
 
 import planners
 import qenvs
@@ -70,6 +70,56 @@ def test_what_a_file_reads_is_part_of_its_runs_identity(compare, tmp_path):
         costs.append((own.runs[0].score.cost, polling.runs[1].score.cost))
     assert [own for own, _ in costs] == pytest.approx([1, 2, 40], rel=1e-5)
     assert costs[0][1] == costs[1][1] != costs[2][1]
+
+
+LOADERS = """
+import functools, logging, pathlib, time
+import numpy as np, planners
+
+log, trace = logging.getLogger(__name__), open({trace!r}, "a")
+STARTED = time.time()
+
+@functools.cache
+def limit():
+    return int(pathlib.Path({number!r}).read_text())
+
+def lazy(seen):
+    log.debug("asked")
+    trace.flush()
+    return int(seen[0] < limit())
+
+def timed(seen):
+    return int(STARTED > 0 and seen[0] < 1)
+
+class Loading(planners.Policy):
+    def __init__(self, model):
+        super().__init__(model)
+        self.limit = int(pathlib.Path({number!r}).read_text())
+
+    def probabilities(self, seen):
+        return np.eye(2)[1 * (seen[:, 0] < self.limit)]
+"""
+
+
+def test_weights_count_wherever_they_are_loaded_and_loggers_and_files_do_not(compare, tmp_path):
+    number = tmp_path / "number.txt"
+    (tmp_path / "rule.py").write_text(
+        LOADERS.format(trace=str(tmp_path / "trace"), number=str(number))
+    )
+    problem, entry = (
+        POLLING + "capacity = 5\nbaselines = []\n",
+        '[[agent]]\nfunction = "rule.py:{}"\n',
+    )
+    study, costs = problem + entry.format("lazy") + entry.format("Loading"), []
+    for value in "1", "3":
+        number.write_text(value)
+        costs.append([run.score.cost for run in compare(study).problems[0].runs[1:]])
+    assert costs[0][0] == costs[0][1] != costs[1][0] == costs[1][1]
+    with start(*COMMAND, "compare", tmp_path / "study.toml", "--out", tmp_path / "out") as again:
+        assert "2 runs: 2 stored" in again.communicate()[1]
+    elsewhere = compare(problem + entry.format("timed"), jobs=2).problems[0].runs[1].score
+    assert elsewhere.cost == costs[0][0]
+    assert "is not the same here" in elsewhere.warnings[0]
 
 
 def test_a_registered_class_is_followed_and_a_worker_with_other_code_refuses(
