@@ -131,7 +131,7 @@ class QueueingEnv(RunsModel, gym.Env[NDArray[np.float32], Any]):
         self._kernel = kernel, *model
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_drawn_from": state.get("_np_random"), **state})
+        super().__setstate__({"_drawn_from": state.get("_np_random"), **state})
 
 
 _FLOAT32, _INT8 = np.dtype(np.float32), np.dtype(np.int8)

@@ -24,7 +24,7 @@ def noted(masks: Any) -> Any:
 class RunsModel:
     """Holds a model, and notices when it is replaced, or when a constant that it reads changes."""
 
-    # Pickles hold none of the first two, and those of early releases none of the rest.
+    # Pickles of early releases hold none of these.
     _kernel: Any = None  # compiled at the first step
     _is_current: Callable[[], bool] | None = None
     _interface: Any = None  # the observation's names, and the action space
@@ -33,16 +33,16 @@ class RunsModel:
     @property
     def model(self) -> Model:
         """The model. Another one with the same components and actions may take its place."""
-        return vars(self)["model"]
+        return self._model
 
     @model.setter
     def model(self, model: Model) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model = {shorten(model)}: give an instance of qenvs.Model.")
         self._fit(model.dynamics)
-        if "model" in vars(self):
+        if hasattr(self, "_model"):
             self._renew_spaces(model.dynamics)
-        vars(self)["model"], self._kernel = model, None
+        self._model, self._kernel = model, None
 
     def _renew_spaces(self, dynamics: Dynamics) -> None:
         raise NotImplementedError
@@ -74,6 +74,10 @@ class RunsModel:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_kernel": None, "_is_current": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            setattr(self, "_model" if name == "model" else name, value)  # as early releases had it
 
 
 def _extent_of(dynamics: Dynamics) -> Any:
