@@ -1,3 +1,4 @@
+from . import wrappers as wrappers
 from .checker import ModelCheck as ModelCheck, check_model as check_model
 from .description import (
     Averages as Averages,
