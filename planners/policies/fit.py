@@ -63,9 +63,19 @@ def check_fit(view: View, agent: Any) -> None:
     ):
         seen = getattr(space, "component_names", f"an array of shape {space.shape}")
         raise _other_env(view, f"observes {shorten(seen, 200)}", shorten(names, 200))
+    _check_numbering(view, space)
     if getattr(agent, "num_timesteps", 1):
         check_scaling(view, agent, space)
         _warn_of_missing_wrappers(view, agent)
+
+
+def _check_numbering(view: View, space: Any) -> None:
+    """Refuse an agent for which the indices of `Tabular` would stand for other states."""
+    shown = getattr(view.env, "observation_space", None)
+    if space is None or (ours := getattr(shown, "numbering", None)) is None:
+        return
+    if space != shown or getattr(space, "numbering", ours) != ours:
+        raise _other_env(view, f"observes {shorten(space)}", f"its own {shown} under Tabular")
 
 
 def _other_env(view: View, has: str, expected: str) -> InputError:

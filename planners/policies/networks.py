@@ -185,6 +185,8 @@ class Network(Viewed):
         weight = next(self.module.parameters(), torch.zeros(()))
         if isinstance(seen, dict):
             given: Any = {key: torch.as_tensor(each).to(weight) for key, each in seen.items()}
+        elif hasattr(getattr(self.view.env, "observation_space", None), "numbering"):
+            given = torch.as_tensor(seen, device=weight.device)  # Tabular's, for an embedding
         else:
             given = torch.as_tensor(seen).to(weight)
         with torch.no_grad(), evaluation_mode(self.module):
