@@ -13,7 +13,8 @@ from .exact.export import SparseModel as SparseModel, to_sparse as to_sparse
 from .exact.improvement import improve as improve
 from .exact.iteration import Iteration as Iteration
 from .exact.regret import Mistake as Mistake, Regret as Regret, regret as regret
-from .exact.solver import Solution as Solution, solve as solve
+from .exact.solution import Solution as Solution
+from .exact.solver import solve as solve
 from .exact.storage import load_solution as load_solution, save_solution as save_solution
 from .exact.traps import Trap as Trap
 from .exact.truncation import (

@@ -7,7 +7,7 @@ into consecutive batches, and the jackknife over batches gives the function's st
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from scipy.special import stdtrit
 
 from qenvs.description import Floats
 from qenvs.errors import InputError
+from qenvs.reprs import described, short_repr
 
 _BATCHES = 64
 _MAX_QUANTITIES = 500_000
@@ -44,7 +45,9 @@ class Estimate:
 
     value: Any
     stderr: Any
-    degrees_of_freedom: float = math.inf
+    degrees_of_freedom: float = field(default=math.inf, repr=False)
+
+    __repr__ = short_repr
 
     def __post_init__(self) -> None:
         for name in ("value", "stderr"):
@@ -92,6 +95,9 @@ class BatchMeans:
         self._sums = np.zeros((_BATCHES, *shape))
         self._length = 1
         self.steps = 0
+
+    def __repr__(self) -> str:
+        return described(self, shape=self._sums.shape[1:], steps=self.steps)
 
     def add(self, rows: ArrayLike) -> None:
         """Take the next steps of the path, one to a row."""

@@ -42,7 +42,7 @@ class Bounded(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         vars(self.observation_space)["component_names"] = dynamics.observation_names
 
 
-class Tabular(gym.ObservationWrapper[int, Any, Any], gym.utils.RecordConstructorArgs):
+class Tabular(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Shows each state as its index among those that the model can reach: a `Discrete` space.
 
     The order is that of the planners' arrays and tables. `reset(options={"observation": ...})`

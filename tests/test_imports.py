@@ -11,7 +11,7 @@ SCRIPT = """
 import sys, gymnasium as gym, planners, qenvs
 env = gym.make("qenvs/Polling-v0")
 planners.gap(env, planners.baselines(env)["one_step"])
-print(sorted({"torch", "matplotlib", "agents", "qstudy"} & set(sys.modules)))
+print(sorted({"torch", "matplotlib", "pandas", "agents", "qstudy"} & set(sys.modules)))
 """
 
 

@@ -14,6 +14,7 @@ class PolicyChain:
     """A policy's chain, on the posts that it uses or on the decisions, whichever are fewer.
 
     Attributes:
+        weights: The probability of each option.
         choices: The probabilities from decisions to posts.
         lumps: The expected lump cost of the action in each decision state.
         rates: The chain's rates. With the diagonal, each row sums to the uniformization rate.
@@ -24,7 +25,7 @@ class PolicyChain:
     """
 
     def __init__(self, tables: Tables, weights: Floats) -> None:
-        self.tables = tables
+        self.tables, self.weights = tables, weights
         self.choices = tables.option_matrix(weights).copy()
         self.choices.eliminate_zeros()
         self.lumps = np.add.reduceat(weights * tables.option_lumps, tables.first_option[:-1])

@@ -1,9 +1,11 @@
 """The exact cost of any policy, in the long run or over an episode."""
 
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,20 +21,27 @@ from planners.errors import (
     warn_of_overflow,
 )
 from planners.exact.chain import PolicyChain
+from planners.exact.columns import Column, action_columns, by_state
 from planners.exact.flows import averages_of, completion_rates, is_completion, overflow
 from planners.exact.tables import Tables, tables_of
 from planners.exact.tabulation import option_weights
 from planners.exact.traps import Trap, find_trap
 from planners.exact.units import Criterion, check_criterion, ratio_bounds
+from planners.frames import frame
 from planners.markov.classes import recurrent_classes
 from planners.markov.long_run import long_run
 from planners.markov.precision import AIM
 from planners.markov.transient import occupancy
 from planners.policies.adapters import PolicyLike, as_policy
+from planners.policies.table import split_actions
 from planners.policies.wrappers import EnvLike
 from qenvs import Averages, Model
 from qenvs.description import Floats, Performance
 from qenvs.model import performance_of
+from qenvs.reprs import described
+
+if TYPE_CHECKING:
+    import pandas
 
 _LONGEST = 10**15  # horizon
 _MOST_WORK = 3e11  # multiplications for one horizon: some minutes
@@ -67,6 +76,12 @@ class Evaluation:
     _law: Floats | None = field(default=None, repr=False)  # over the states of the policy's chain
     criterion: Criterion = field(default="average", repr=False)
     _average_cost: float | None = field(default=None, repr=False)  # where `cost` is not that
+    _weights: Floats | None = field(default=None, repr=False)  # of the options; not in old pickles
+
+    def __repr__(self) -> str:
+        names = "cost", "bounds", "overflow_probability", "n_classes", "criterion", "horizon"
+        trap = self.trap and self.trap.description
+        return described(self, **{name: getattr(self, name) for name in names}, trap=trap)
 
     @property
     def average_cost(self) -> float:
@@ -99,6 +114,22 @@ class Evaluation:
         if self.criterion == "customer":
             return self.cost
         return self.cost / self.completion_rate if self.completion_rate else np.inf
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """Return a pandas table with a row per observation.
+
+        It has the components, the policy's likeliest `action` and its `probability`, and the
+        `frequency` from `stationary`. A masked action counts as the one that the env takes.
+        """
+        return frame(by_state(self.model, self._tables, self._columns()))
+
+    def _columns(self) -> Iterator[Column]:
+        tables, weights = self._tables, self._weights
+        if weights is not None:
+            actions = split_actions(self.model, tables.top_actions(weights))
+            yield from action_columns(self.model, actions)
+            yield "probability", np.maximum.reduceat(weights, tables.first_option[:-1])
+        yield "frequency", self.stationary
 
 
 def evaluate(
@@ -218,7 +249,8 @@ def _in_the_long_run(
     found = long_run(chain.rates, chain.costs, chain.start, tolerance, chain.grid)
     decisions, posts = chain.distributions(found.distribution)
     figures = found.cost, found.bounds, overflow(model, chain.tables, posts), found.n_classes
-    return Evaluation(*figures, decisions, model, posts, chain.tables), found.distribution
+    evaluation = Evaluation(*figures, decisions, model, posts, chain.tables, _weights=chain.weights)
+    return evaluation, found.distribution
 
 
 def _warn(evaluation: Evaluation) -> None:
@@ -260,7 +292,9 @@ def over_episode(
     n_classes = len(recurrent_classes(chain.rates, chain.start)[1])
     figures = cost, (cost - error, cost + error), overflow(model, tables, posts), n_classes
     trap = in_the_long_run.trap if in_the_long_run else None
-    episode = Evaluation(*figures, decisions, model, posts, tables, trap, horizon)
+    episode = Evaluation(
+        *figures, decisions, model, posts, tables, trap, horizon, _weights=chain.weights
+    )
     if criterion == "customer":
         rate, error = episode.completion_rate, found.error * completion_rates(model, tables).max()
         episode = _per_customer(episode, (rate - float(error), rate + float(error)))

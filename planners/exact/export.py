@@ -10,6 +10,7 @@ from planners.exact.tables import tables_of
 from planners.policies.table import split_actions
 from planners.policies.wrappers import EnvLike, view_of
 from qenvs.description import Floats, State
+from qenvs.reprs import short_repr
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,8 @@ class SparseModel:
     actions: State
     observations: NDArray[np.float32]
     start: int
+
+    __repr__ = short_repr
 
 
 def to_sparse(env: EnvLike, *, max_memory: float | None = None) -> SparseModel:

@@ -23,6 +23,7 @@ from planners.exact.bellman import Bellman
 from planners.markov import multigrid
 from planners.markov.precision import rounding
 from planners.progress import progress_bar
+from qenvs.reprs import short_repr
 
 _FIRST_SHIFT, _LEAST_SHIFT, _GREATEST_SHIFT = 1e-2, 1e-13, 100  # times the uniformization rate
 _REFINEMENTS = 8  # of one step
@@ -45,6 +46,8 @@ class Iteration:
     lower: float
     upper: float
     changes: int
+
+    __repr__ = short_repr
 
 
 def policy_iteration(bellman: Bellman) -> Iterator[Iteration]:

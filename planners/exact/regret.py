@@ -1,23 +1,30 @@
 """How far a policy is from optimal, and in which states it loses that."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from planners import checks
 from planners.exact.chain import PolicyChain
+from planners.exact.columns import action_columns, by_state
 from planners.exact.evaluation import Evaluation, judge
-from planners.exact.solver import Solution, solve
-from planners.exact.storage import is_certified
+from planners.exact.solution import Solution, current_tables
+from planners.exact.solver import solve
 from planners.exact.tables import tables_of
 from planners.exact.tabulation import option_weights
 from planners.exact.units import UNITS, Criterion, check_criterion
+from planners.frames import frame
 from planners.policies.adapters import PolicyLike, as_policy
 from planners.policies.table import split_actions
 from planners.policies.wrappers import EnvLike
 from qenvs import InputError, Model
 from qenvs.description import Floats, State
+from qenvs.reprs import short_repr
+
+if TYPE_CHECKING:
+    import pandas
 
 _ROUNDING = 1e-9  # a state's part that is below this share of the cost
 
@@ -41,6 +48,8 @@ class Mistake:
     frequency: float
     cost: float
     share: float
+
+    __repr__ = short_repr
 
     def __str__(self) -> str:
         return (
@@ -77,6 +86,8 @@ class Regret:
     _worst_actions: State = field(repr=False)
     _parts: Floats | None = field(default=None, repr=False)  # per unit of time, and so finite
 
+    __repr__ = short_repr
+
     @property
     def observations(self) -> NDArray[np.float32]:
         """Every observation that the model can produce."""
@@ -86,6 +97,13 @@ class Regret:
     def frequencies(self) -> Floats:
         """The share of steps at which the policy sees each observation."""
         return self.evaluation.stationary
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """Return the evaluation's table, with `optimal action`, `loss` and `contribution`."""
+        found = self.evaluation
+        optimal = action_columns(found.model, self.optimal_actions, "optimal action")
+        losses = ("loss", self.losses), ("contribution", self.contributions)
+        return frame(by_state(found.model, found._tables, [*found._columns(), *optimal, *losses]))
 
     def costliest(self, count: int = 5) -> list[Mistake]:
         """Return the decisions that add most to the cost, worst first."""
@@ -176,9 +194,5 @@ def optimum_of(
             f"{name} is the optimum {UNITS[solution.criterion]}, but criterion={criterion!r} "
             f"counts {UNITS[criterion]}. Give criterion={solution.criterion!r}, or {wanted}."
         )
-    if not (model.dynamics.is_built_in or is_certified(solution, tables_of(model))):
-        raise InputError(
-            f"{name} is no longer optimal: the code or the constants of {model.dynamics.name} have "
-            "changed since it was solved. Solve again."
-        )
+    current_tables(solution, name)
     return solution

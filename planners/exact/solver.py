@@ -1,10 +1,7 @@
 """The optimal policy of a model, with certified bounds on its cost."""
 
 import warnings
-from dataclasses import dataclass, field
 from typing import Any, Literal
-
-import numpy as np
 
 from planners import checks
 from planners.errors import OptimumWarning, user_level, warn_of_overflow
@@ -12,87 +9,16 @@ from planners.exact.bellman import Bellman
 from planners.exact.criteria import CRITERIA, Search, floor_of
 from planners.exact.flows import overflow
 from planners.exact.improvement import warm_start
-from planners.exact.iteration import METHODS, Iteration
+from planners.exact.iteration import METHODS
 from planners.exact.neglect import neglect
+from planners.exact.solution import Solution as Solution, no_gaps as no_gaps  # as pickles name it
 from planners.exact.tables import tables_of
 from planners.exact.tabulation import option_weights
 from planners.policies.adapters import PolicyLike, as_policy
+from planners.policies.policy import named
 from planners.policies.table import TablePolicy
 from planners.policies.wrappers import EnvLike, model_of
-from qenvs import InputError, Model
-from qenvs.description import Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """An optimal policy and its cost.
-
-    Attributes:
-        cost: The optimum: per unit of time, per completion for the customer criterion, or as the
-            expected discounted sum of minus the env's rewards from its initial state.
-        bounds: Certified to hold both the optimum and the cost of `policy`.
-        policy: The optimal policy.
-        n_states: The number of states, not counting pending decisions and controls.
-        overflow_probability: The share of time that some queue is full under `policy`.
-        average_cost: The cost of `policy` per unit of time, whatever the criterion.
-        history: The bounds after each iteration.
-        criterion: `"average"`, `"customer"` or `"discounted"`.
-        discount: The discount per step, if there is one.
-        values: The relative value of each post-decision state.
-        floor: How far apart `bounds` may be by default, however small the cost: 1e-11 times the
-            largest cost rate of any state.
-        neglect: The warning, if the optimum wins by not serving.
-    """
-
-    cost: float
-    bounds: tuple[float, float]
-    policy: TablePolicy = field(repr=False)
-    n_states: int
-    overflow_probability: float
-    average_cost: float = field(repr=False)
-    history: tuple[Iteration, ...] = field(repr=False)
-    criterion: str = field(repr=False)
-    discount: float | None = field(repr=False)
-    values: Floats = field(repr=False)
-    floor: float = field(default=0.0, repr=False)
-    neglect: str | None = field(default=None, repr=False)
-
-    @property
-    def model(self) -> Model:
-        """The model that was solved."""
-        return self.policy.model
-
-    @property
-    def is_nearly_zero(self) -> bool:
-        """Whether the optimum is too near 0, for the solver's precision, to divide by."""
-        lower, upper = self.bounds
-        is_below_floor = abs(self.cost) <= 10 * self.floor
-        is_vague = upper - lower <= self.floor and upper - lower > 1e-3 * abs(self.cost)
-        return is_below_floor or is_vague or lower <= 0 <= upper
-
-    def gap(self, cost: float) -> float:
-        """Return `(cost - optimum) / |optimum|`.
-
-        If the optimum `is_nearly_zero`, this draws an `OptimumWarning`. A cost within `bounds`
-        then has the gap 0, and any other an infinite one if the optimum may be 0, or else NaN.
-        """
-        if not self.is_nearly_zero:
-            return (cost - self.cost) / abs(self.cost)
-        lower, upper = self.bounds
-        if cost != self.cost:
-            warnings.warn(no_gaps(self), OptimumWarning, stacklevel=user_level())
-        if cost <= upper:
-            return 0.0
-        return np.inf if lower <= 0 <= upper else np.nan
-
-
-def no_gaps(solution: Solution) -> str:
-    """Return why gaps to an optimum that is nearly 0 are not given."""
-    lower, upper = solution.bounds
-    return (
-        f"The optimum is nearly 0, between {lower:.3g} and {upper:.3g}, so a gap relative to it "
-        "means nothing. Compare the costs themselves."
-    )
+from qenvs import InputError
 
 
 def solve(
@@ -139,7 +65,7 @@ def solve(
         >>> best.policy([5, 0, 1])  # queue 0 has jobs, and the server is at queue 1
         0
     """
-    model = model_of(env)
+    model = model_of(env, or_tabular=True)
     criterion = _criterion(criterion, discount)
     checks.choice("method", method, METHODS)
     checks.tolerance(tolerance)
@@ -157,10 +83,11 @@ def solve(
     if warning:
         warnings.warn(warning, OptimumWarning, stacklevel=user_level())
     warn_of_overflow(model, full, "the optimal policy")
+    actions = tables.option_actions[bellman.picks]
     return Solution(
         cost=found.cost,
         bounds=(found.history[-1].lower, found.history[-1].upper),
-        policy=TablePolicy(model, tables.decision_keys, tables.option_actions[bellman.picks]),
+        policy=named(TablePolicy(model, tables.decision_keys, actions), "optimal"),
         n_states=tables.n_states,
         overflow_probability=full,
         average_cost=found.average_cost,

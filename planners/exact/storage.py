@@ -14,12 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from planners.exact.bellman import Bellman
-from planners.exact.criteria import discounted_bounds, floor_of
-from planners.exact.flows import completion_rates
+from planners.exact.criteria import floor_of
 from planners.exact.iteration import Iteration
-from planners.exact.solver import Solution
+from planners.exact.solution import Solution, is_certified
 from planners.exact.tables import Tables, tables_of
+from planners.policies.policy import named
 from planners.policies.table import TablePolicy, split_actions
 from planners.policies.wrappers import EnvLike, model_of
 from qenvs import InputError, Model
@@ -67,7 +66,7 @@ def load_solution(path: str | os.PathLike[str], env: EnvLike) -> Solution:
     Raises:
         InputError: If the file is damaged, or was made for another model.
     """
-    path, model = Path(path), model_of(env)
+    path, model = Path(path), model_of(env, or_tabular=True)
     header = _read_header(path)
     try:
         _check_keywords(path, header, model)
@@ -76,7 +75,7 @@ def load_solution(path: str | os.PathLike[str], env: EnvLike) -> Solution:
         counts = tuple(map(len, model.dynamics.actions))
         actions = np.ravel_multi_index(tuple(arrays["actions"].T), counts).astype(np.uint32)
         solution = Solution(
-            policy=TablePolicy(model, tables.decision_keys, actions),
+            policy=named(TablePolicy(model, tables.decision_keys, actions), "optimal"),
             bounds=tuple(header["bounds"]),
             history=tuple(Iteration(*step) for step in header["history"]),
             values=arrays["values"].astype(float),
@@ -138,27 +137,3 @@ def _check_keywords(path: Path, header: dict[str, Any], model: Model) -> None:
                 f"{path} was solved with {name} = {shorten(value)}, but the env has "
                 f"{shorten(ours.get(name))}. Load it with the env that it was made for."
             )
-
-
-def is_certified(solution: Solution, tables: Tables) -> bool:
-    """One Bellman sweep must give the stored bounds again, with the stored actions greedy."""
-    same_states = np.array_equal(solution.policy.keys, tables.decision_keys)
-    if not same_states or solution.values.shape != tables.costs.shape:
-        return False
-    (lower, upper), costs = solution.bounds, tables.costs
-    if solution.criterion == "customer":
-        costs = costs - lower * completion_rates(solution.model, tables)
-    bellman = Bellman(tables, costs, solution.discount or 1.0)
-    bellman.values = solution.values
-    picks = np.flatnonzero(tables.option_actions == solution.policy.actions[tables.owners()])
-    if len(picks) != len(bellman.picks):  # some action is masked
-        return False
-    bellman.picks[:] = picks
-    step = Iteration(*bellman.sweep())
-    noise = bellman.noise() + 1e-14 * np.abs(costs).max()
-    if solution.criterion == "customer":
-        return bool(step.lower >= -noise and lower <= solution.cost <= upper)
-    if solution.criterion == "discounted":
-        step, noise = discounted_bounds(bellman, tables, step), noise * tables.rate / bellman.leak
-    holds = lower - noise <= step.lower and step.upper <= upper + noise
-    return bool(holds and step.changes == 0 and lower <= solution.cost <= upper)

@@ -14,6 +14,7 @@ from qenvs import Model
 from qenvs.compiled.dynamics import Dynamics
 from qenvs.description import Floats, Integers
 from qenvs.registry import EPISODE_STEPS
+from qenvs.reprs import short_repr
 
 _RARE = EPISODE_STEPS
 _SLOWEST_FILLING = 1e7  # steps
@@ -39,6 +40,8 @@ class Trap:
     cost_before: float
     is_bound: bool = False
     is_from_the_start: bool = False
+
+    __repr__ = short_repr
 
     @property
     def finding(self) -> str:

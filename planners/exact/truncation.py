@@ -15,6 +15,7 @@ from planners.errors import (
 from planners.exact.solver import solve
 from planners.policies.wrappers import EnvLike, view_of
 from qenvs import InputError, Model
+from qenvs.reprs import described
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,9 @@ class TruncationCheck:
     costs: tuple[float, ...]
     overflow_probabilities: tuple[float, ...]
     message: str
+
+    def __repr__(self) -> str:
+        return described(self, settled=self.settled, capacities=self.capacities, costs=self.costs)
 
     def __str__(self) -> str:
         return self.message

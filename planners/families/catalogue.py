@@ -13,12 +13,13 @@ from planners.errors import NotApplicableError
 from planners.families.parts.rules import random
 from planners.families.registry import Unbuilt, Values, family_of, registered_baselines
 from planners.policies.adapters import PolicyLike, as_policy
-from planners.policies.policy import Policy
+from planners.policies.policy import Policy, named
 from planners.policies.rule import Rule
 from planners.policies.wrappers import EnvLike, model_of, view_of
 from qenvs import InputError, Model
 from qenvs.description import Floats
 from qenvs.errors import shorten
+from qenvs.reprs import short_repr
 
 _MARGIN = 1e-7  # of a lower bound; covers rounding, and the linear programme solver's tolerance
 
@@ -40,7 +41,7 @@ def baselines(env: EnvLike, names: str | Iterable[str] | None = None) -> dict[st
         >>> rules["priority"]([0, 3, 0])  # only queue 1 has jobs
         1
     """
-    model = model_of(env)
+    model = model_of(env, or_tabular=True)
     known = _known(model)
     if not isinstance(names, Iterable | None):
         raise InputError(f"names = {shorten(names)}: give a baseline's name, or a list of them.")
@@ -48,7 +49,7 @@ def baselines(env: EnvLike, names: str | Iterable[str] | None = None) -> dict[st
     for name in known if names is None else [names] if isinstance(names, str) else names:
         checks.choice("baseline", name, known)
         try:
-            found[name] = _built(model, name, known[name])
+            found[name] = named(_built(model, name, known[name]), name)
         except NotApplicableError as error:
             if names is not None:
                 raise NotApplicableError(f"The baseline {name!r} does not apply. {error}") from None
@@ -88,7 +89,7 @@ def static_priority(env: EnvLike, order: Sequence[int]) -> Rule:
         raise InputError(
             f"static_priority needs a NetworkScheduling or Polling env, not {type(model).__name__}."
         )
-    return in_order(model, order)
+    return named(in_order(model, order), f"priority to {list(map(int, order))}")
 
 
 def approximate_values(env: EnvLike) -> Callable[[ArrayLike], Floats] | None:
@@ -113,6 +114,8 @@ class _ClosedForm:
     model: Model
     values: Values = field(repr=False)
 
+    __repr__ = short_repr
+
     def __call__(self, states: ArrayLike) -> Floats:
         return self.values(self.model.dynamics.states(np.atleast_2d(states)))
 
@@ -131,6 +134,8 @@ class LowerBound:
 
     value: float
     method: str
+
+    __repr__ = short_repr
 
 
 def lower_bound(env: EnvLike) -> LowerBound | None:

@@ -15,6 +15,7 @@ from planners.policies.adapters import PolicyLike, as_policy
 from planners.policies.wrappers import EnvLike
 from qenvs import InputError
 from qenvs.errors import shorten, unknown_name
+from qenvs.reprs import short_repr
 
 _METHODS = ("exact", "potentials")
 _LEAST_STEPS = 2000
@@ -31,6 +32,8 @@ class Gradient(Estimate):
 
     names: tuple[str, ...] = ()
     window: int | None = None
+
+    __repr__ = short_repr
 
     def __getitem__(self, index: Any) -> Estimate:
         if not isinstance(index, str):

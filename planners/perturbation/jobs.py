@@ -11,6 +11,7 @@ from planners.perturbation.laws import Law, draw, law_of, laws_of
 from planners.perturbation.paths import Replay, check_clock, chunk_sizes, records, rising_times
 from qenvs.description import Floats
 from qenvs.errors import InputError
+from qenvs.reprs import short_repr
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -26,6 +27,8 @@ class Jobs:
 
     service_times: Floats
     arrival_times: Floats | None
+
+    __repr__ = short_repr
 
     def __init__(self, service_times: ArrayLike, arrival_times: ArrayLike | None = None) -> None:
         services = _by_job("service_times", service_times, least=0)

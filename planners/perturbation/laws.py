@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from planners import checks
 from qenvs.description import Floats
 from qenvs.errors import InputError, shorten
+from qenvs.reprs import described
 
 # An exponential rate, a frozen SciPy distribution, or anything with rvs(size=, random_state=).
 Law = Any
@@ -55,6 +56,9 @@ class Parameter:
             checks.choice("station", self.station, ["arrivals"])
         else:
             object.__setattr__(self, "station", checks.count("station", self.station, 0))
+
+    def __repr__(self) -> str:
+        return described(self, station=self.station)
 
     @classmethod
     def scale(cls, value: float, station: Station = 0) -> "Parameter":

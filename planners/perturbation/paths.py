@@ -1,7 +1,7 @@
 """Sample paths of Markov systems, and how records of any kind are streamed in chunks."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from planners import checks
 from qenvs.description import Floats, Integers
 from qenvs.errors import InputError, shorten
+from qenvs.reprs import short_repr
 
 CHUNK = 32_768
 
@@ -31,6 +32,8 @@ class SamplePath:
     states: Integers
     times: Floats | None
 
+    __repr__ = short_repr
+
     def __init__(self, states: ArrayLike, times: ArrayLike | None = None) -> None:
         visited = checks.counts("states", states)
         if visited.ndim not in (1, 2):
@@ -47,7 +50,7 @@ Path = SamplePath | Iterable[SamplePath]
 class Replay(Generic[Record]):
     """Simulated chunks that are drawn afresh, and identically, each time they are read."""
 
-    play: Callable[[], Iterator[Record]]
+    play: Callable[[], Iterator[Record]] = field(repr=False)
 
     def __iter__(self) -> Iterator[Record]:
         return self.play()

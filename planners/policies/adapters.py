@@ -35,7 +35,7 @@ def as_policy(env: EnvLike, policy: PolicyLike, deterministic: bool = True) -> t
     view = view_of(env)
     if isinstance(policy, Policy):
         _check_fit(view.model, view_of(getattr(policy, "model", view.model)).model)
-        is_bare = not (view.wrappers or view.normalizers)
+        is_bare = not (view.wrappers or view.normalizers) or view.is_tabular  # ours read no index
         is_built_in = is_ours(getattr(policy.probabilities, "__func__", None))
         if is_built_in and is_bare and not any("?" in steppers(each) for each in view.layers):
             return view.model, policy

@@ -4,7 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +13,11 @@ from planners.policies.wrappers import EnvLike, view_of
 from qenvs import Model
 from qenvs.compiled.snapshot import is_ours
 from qenvs.description import Floats, State
+from qenvs.reprs import described
 
 _MASK_NAMES = ("mask", "masks", "action_mask", "action_masks")
 _OWN_STREAM = tuple(b"policy")
+_P = TypeVar("_P", bound="Policy")
 
 
 class Policy(ABC):
@@ -33,6 +35,14 @@ class Policy(ABC):
         self.model = view_of(model).model
         # An env with the same seed must not share these draws, or events would follow actions.
         self._generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=_OWN_STREAM))
+
+    def __repr__(self) -> str:
+        model = getattr(self, "model", None)  # a subclass may not have set one
+        return described(self, name=getattr(self, "_shown_name", self._title()), model=model)
+
+    def _title(self) -> str | None:
+        """What its repr calls it, unless it has been `named`."""
+        return None
 
     @abstractmethod
     def probabilities(self, observations: ArrayLike) -> Floats:
@@ -65,6 +75,15 @@ class Policy(ABC):
         """Return the action for one observation."""
         action = self.predict(observation)[0]
         return int(action) if action.ndim == 0 else action
+
+
+def named(policy: _P, name: str) -> _P:
+    """Return a policy whose repr now gives this name.
+
+    Rules and tables keep it in a slot, since their `vars` go into the keys of a study's runs.
+    """
+    object.__setattr__(policy, "_shown_name", name)
+    return policy
 
 
 def mask_argument(function: Any) -> Callable[[Any, Any], Any] | None:

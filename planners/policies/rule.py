@@ -32,6 +32,8 @@ class Rule(Policy):
             actions; where those are all 0, the first allowed action is taken.
     """
 
+    __slots__ = ("_shown_name",)
+
     def __init__(
         self,
         model: EnvLike,
@@ -43,6 +45,9 @@ class Rule(Policy):
         self.score, self.randomized = score, randomized
         self.parameters = copy.deepcopy(dict(parameters or {}))
         pack(self.parameters)  # so that a bad parameter fails here
+
+    def _title(self) -> str | None:
+        return None if is_ours(self.score) else getattr(self.score, "__name__", None)
 
     @property
     def values(self) -> tuple[Any, ...]:

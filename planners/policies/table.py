@@ -19,6 +19,7 @@ class TablePolicy(Policy):
         actions: The joint action in each, numbered in mixed radix.
     """
 
+    __slots__ = ("_shown_name",)
     _radices: State | None = None  # that the keys were made with; a model's constants may change
 
     def __init__(self, model: Model, keys: State, actions: Indices) -> None:

@@ -15,6 +15,7 @@ from planners.policies.copies import Copies
 from qenvs import InputError, Model
 from qenvs.compiled.snapshot import is_ours
 from qenvs.description import Floats, State
+from qenvs.wrappers import Tabular
 
 _MOST_JOINT_ACTIONS = 4096  # that a randomized policy may spread over, under an action wrapper
 
@@ -64,6 +65,19 @@ class View:
         """Whether a wrapper, or a subclass of the env, has masks of its own."""
         return any(map(has_own_masks, self.wrappers))
 
+    @property
+    def is_tabular(self) -> bool:
+        """Whether all that the wrappers do is to number the states."""
+        is_alone = [type(each) for each in self.wrappers] == [Tabular] and not self.normalizers
+        return is_alone and not self.changes_masks
+
+    @property
+    def width(self) -> int:
+        """The number of a network's inputs, which for a `Discrete` space is one per state."""
+        space: Any = self.env.observation_space if self.wrappers else None
+        is_sized = isinstance(space, gym.spaces.Discrete | gym.spaces.Box)
+        return gym.spaces.flatdim(space) if is_sized else self.model.dynamics.observed
+
     @cached_property
     def action_space(self) -> gym.Space[Any]:
         """The space that the policy acts in."""
@@ -87,7 +101,10 @@ class View:
         dynamics, own_masks = self.model.dynamics, with_masks and self.changes_masks
         seen: Any = dynamics.observe(states)
         masks: Any = dynamics.masks(states) if with_masks and not own_masks else None
-        if own_masks or self.of_type(gym.ObservationWrapper):
+        if self.is_tabular:
+            seen = self.wrappers[0].index_of(seen)
+            seen = seen if self.is_stacked else seen.tolist()
+        elif own_masks or self.of_type(gym.ObservationWrapper):
             with self._copies:
                 read = self.env.get_wrapper_attr("action_masks") if own_masks else lambda: None
                 shown = [(kept(each), kept(read())) for each in self._visit(states)]

@@ -16,6 +16,7 @@ from qenvs.errors import shorten
 from qenvs.runs_model import MASKS_READ
 
 _BATCH = 4096  # rows whose activations still fit the processor's cache
+_MOST_INPUTS = 2**23  # in one batch
 
 
 class Answers(NamedTuple):
@@ -56,15 +57,19 @@ class Viewed(Policy):
     def name(self) -> str:
         """The policy's name in errors."""
 
+    def _title(self) -> str:
+        return self.name
+
     @abstractmethod
     def _ask(self, seen: Any, masks: Any) -> Answers:
         """Put a sequence of observations, as the wrapped env shows them, to the user's policy."""
 
     def probabilities(self, observations: ArrayLike) -> Floats:
         states = self.model.dynamics.states(observations)
-        if len(states) <= _BATCH:
+        size = min(_BATCH, max(_MOST_INPUTS // self.view.width, 1))
+        if len(states) <= size:
             return self._in_states(states)
-        parts = np.split(states, range(_BATCH, len(states), _BATCH))
+        parts = np.split(states, range(size, len(states), size))
         return np.concatenate([self._in_states(part) for part in parts])
 
     def _in_states(self, states: State) -> Floats:

@@ -23,8 +23,8 @@ RECORDERS = frozenset(
 )
 # These leave observations and actions alone. Costs are always the model's own.
 _HARMLESS = RECORDERS | frozenset(
-    "Autoreset ClipReward DictInfoToList NormalizeReward OrderEnforcing PassiveEnvChecker "  # noqa: SIM905
-    "RecordEpisodeStatistics TimeLimit TransformReward VecCheckNan".split()
+    "Autoreset Bounded ClipReward DictInfoToList NormalizeReward OrderEnforcing "  # noqa: SIM905
+    "PassiveEnvChecker RecordEpisodeStatistics TimeLimit TransformReward VecCheckNan".split()
 )
 _BASES = frozenset(
     "RewardWrapper VecEnv VecEnvWrapper VectorRewardWrapper VectorWrapper Wrapper".split()  # noqa: SIM905
@@ -43,10 +43,13 @@ EnvLike: TypeAlias = str | Model | gym.Env[Any, Any] | gym.vector.VectorEnv | _V
 """An env id, a model, an env, or a vector env of Gymnasium or Stable-Baselines3."""
 
 
-def model_of(env: EnvLike) -> Model:
-    """Return the model for a planner whose policy will read the model's own observations."""
+def model_of(env: EnvLike, or_tabular: bool = False) -> Model:
+    """Return the model for a planner whose policy will read the model's own observations.
+
+    With `or_tabular` the env may number its states, since planners judge their policies on it too.
+    """
     view = view_of(env)
-    if view.changes_observations or view.changes_actions:
+    if (view.changes_observations or view.changes_actions) and not (or_tabular and view.is_tabular):
         raise InputError(
             f"The env is wrapped in {view.names()}, which changes observations or actions, so a "
             "planner's policy would not fit it. Pass env.unwrapped, or the model."

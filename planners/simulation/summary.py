@@ -15,6 +15,7 @@ from planners.simulation.walk import BATCHES, Walked, keeps_growing
 from qenvs import Averages, InputError, Model
 from qenvs.description import Floats, Performance
 from qenvs.model import performance_of
+from qenvs.reprs import short_repr
 
 # A fit can be perfect in all the states that a run meets, and its interval would then leave out
 # those that it missed. So a share of the plain costs stays in the estimate.
@@ -35,6 +36,8 @@ class Difference:
     value: float
     stderr: float
     interval: tuple[float, float]
+
+    __repr__ = short_repr
 
 
 class Gap(float):
@@ -85,8 +88,10 @@ class Simulation:
     batch_costs: Floats = field(repr=False)
     averages: Averages = field(repr=False)
     model: Model = field(repr=False)
-    criterion: Criterion = field(default="average", repr=False)
+    criterion: Criterion = "average"
     control_variate: bool = field(default=False, repr=False)
+
+    __repr__ = short_repr
 
     @property
     def performance(self) -> Performance:

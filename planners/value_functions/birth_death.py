@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from planners import checks
 from qenvs.description import Floats
 from qenvs.errors import InputError
+from qenvs.reprs import short_repr
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,8 @@ class FiniteQueue:
 
     average_cost: float
     table: Floats
+
+    __repr__ = short_repr
 
     def value(self, jobs: ArrayLike) -> Floats:
         """Return the relative value of each state."""

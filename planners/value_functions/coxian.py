@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from planners import checks
 from qenvs.description import Floats
+from qenvs.reprs import short_repr
 from qenvs.times.coxian import Coxian, to_coxian
 
 
@@ -34,6 +35,8 @@ class CoxianQueue:
     intercepts: Floats
     slope: float
     single_job_values: Floats
+
+    __repr__ = short_repr
 
     def value(self, jobs: ArrayLike, phase: ArrayLike = 0) -> Floats:
         """Return the relative value of each state."""

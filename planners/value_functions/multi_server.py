@@ -13,6 +13,7 @@ from planners import checks
 from planners.value_functions.birth_death import FiniteQueue
 from qenvs.description import Floats
 from qenvs.errors import InputError
+from qenvs.reprs import short_repr
 
 MAX_SERVERS = 1_000_000
 
@@ -30,6 +31,8 @@ class Increments:
     table: Floats
     slope: float
 
+    __repr__ = short_repr
+
     def increment(self, jobs: ArrayLike) -> Floats:
         """Return the increment for each number of jobs present."""
         jobs = checks.counts("jobs", jobs)
@@ -46,6 +49,8 @@ class MultiServerQueue(Increments):
     """
 
     average_cost: float
+
+    __repr__ = short_repr
 
     def value(self, jobs: ArrayLike) -> Floats:
         """Return the relative value for each number of jobs present."""

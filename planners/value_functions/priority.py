@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from planners import checks
 from qenvs.description import Floats
+from qenvs.reprs import short_repr
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,8 @@ class PriorityQueue:
     round_trip: float
     decay: float
     position_costs: Floats
+
+    __repr__ = short_repr
 
     def value(self, high: ArrayLike, low: ArrayLike, position: ArrayLike = 0) -> Floats:
         """Return the relative value of each state."""

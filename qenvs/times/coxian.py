@@ -17,6 +17,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from qenvs.errors import InputError, shorten, unknown_name
 from qenvs.keywords import known_keys, plain
+from qenvs.reprs import short_repr
 
 if TYPE_CHECKING:
     from qenvs.times.fit import Fit
@@ -42,6 +43,8 @@ class Coxian:
 
     rates: tuple[float, ...]
     probs: tuple[float, ...] = ()
+
+    __repr__ = short_repr
 
     def __post_init__(self) -> None:
         checked = _validate(_CoxianEntry, {"rates": self.rates, "probs": self.probs})

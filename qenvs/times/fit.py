@@ -9,6 +9,7 @@ import numpy as np
 
 from qenvs.description import Floats
 from qenvs.errors import InputError, shorten, unknown_name
+from qenvs.reprs import short_repr
 from qenvs.times.coxian import MAX_PHASES, MAX_SAMPLES, Coxian
 from qenvs.times.grid import law_grid, sample_grid
 from qenvs.times.laws import Law, as_law
@@ -32,6 +33,8 @@ class Fit:
     method: str
     mean: float
     scv: float
+
+    __repr__ = short_repr
 
     @property
     def second_moment_error(self) -> float:

@@ -27,6 +27,7 @@ from qenvs import Description, InputError
 from qenvs.description import Parameters, State
 from qenvs.errors import shorten
 from qenvs.families.buffer_sizing import KEEP, BufferSizing
+from qenvs.reprs import short_repr
 from qenvs.times.coxian import Coxian, to_coxian
 
 _METHODS = ("auto", "exact", "exact_pa", "first_order_pa")
@@ -58,6 +59,8 @@ class BufferDesign:
     method: Literal["exact", "exact_pa", "first_order_pa"]
     stderr: float
     evaluations: int
+
+    __repr__ = short_repr
 
 
 class _FixedLine(BufferSizing):

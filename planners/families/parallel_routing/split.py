@@ -15,6 +15,7 @@ from planners.policies.wrappers import EnvLike
 from planners.value_functions import CoxianQueue, MultiServerQueue, coxian_queue, multi_server_queue
 from qenvs.description import Floats, Parameters, State
 from qenvs.families.parallel_routing import ParallelRouting
+from qenvs.reprs import short_repr
 
 _HALVINGS = 48
 HIGHEST_LOAD = 1 - 1e-9
@@ -33,6 +34,8 @@ class Split:
 
     shares: tuple[float, ...]
     cost: float | None
+
+    __repr__ = short_repr
 
 
 def optimal_split(env: EnvLike) -> Split:

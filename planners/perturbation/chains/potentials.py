@@ -15,6 +15,7 @@ from planners.perturbation.chains.systems import directions_of
 from planners.perturbation.paths import Path, numbered_steps, with_windows
 from qenvs.description import Floats
 from qenvs.errors import InputError
+from qenvs.reprs import described
 
 _MAX_PASSAGE_STATES = 400
 _MAX_UNSEEN_SHARE = 1e-3
@@ -31,6 +32,9 @@ class PathPotentials:
         # windows, or of its passages to each target.
         self._batches = batches
         self._costs = costs
+
+    def __repr__(self) -> str:
+        return described(self, states=len(self._costs), steps=self._batches.steps)
 
     @property
     def stationary(self) -> Estimate:

@@ -23,6 +23,7 @@ from planners.perturbation.paths import Replay, SamplePath, chunk_sizes
 from qenvs.compiled.jit import jit
 from qenvs.description import Floats, Integers
 from qenvs.errors import InputError
+from qenvs.reprs import described
 
 MAX_EXACT_STATES = 20_000
 
@@ -45,6 +46,9 @@ class MarkovSystem:
         self.generator = sparse.csr_array(jumps - sparse.diags_array(jumps.sum(axis=1)))
         self.costs: Floats = checks.one_each("costs", costs, moves.shape[0], "state")
         self.recurrent = _recurrent_states(jumps)
+
+    def __repr__(self) -> str:
+        return described(self, states=len(self.costs))
 
     @cached_property
     def stationary(self) -> Floats:

@@ -23,6 +23,7 @@ from planners.perturbation.line.departures import (
 from planners.perturbation.paths import Replay
 from qenvs.description import Floats, Integers
 from qenvs.errors import InputError
+from qenvs.reprs import short_repr
 
 # A log with more service times than this is read again for each design, not held.
 _MAX_HELD = 2**24
@@ -50,6 +51,8 @@ class BufferSearch:
     objective: float
     gain: Estimate
     evaluations: int
+
+    __repr__ = short_repr
 
 
 def search_buffers(

@@ -17,6 +17,7 @@ from planners.perturbation.paths import Path, Replay, SamplePath, Steps, chunk_s
 from qenvs.compiled.jit import jit
 from qenvs.description import Floats, Integers
 from qenvs.errors import InputError, shorten
+from qenvs.reprs import described
 
 Cost = Callable[[Integers, Floats], ArrayLike]
 
@@ -61,6 +62,9 @@ class ClosedNetwork:
             raise InputError(
                 f"rates by state need shape {self.states.shape}; got {self.rates.shape}."
             )
+
+    def __repr__(self) -> str:
+        return described(self, stations=self.stations, customers=self.customers, rates=self.rates)
 
     @cached_property
     def states(self) -> Integers:

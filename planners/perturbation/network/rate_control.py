@@ -22,6 +22,7 @@ from planners.policies.wrappers import EnvLike, model_of
 from qenvs.description import Floats, Integers
 from qenvs.errors import InputError
 from qenvs.families.service_rate_control import ServiceRateControl
+from qenvs.reprs import described
 
 _INSTEAD = "Use planners.solve or policy_gradient."
 _CREEP = 1e-10  # of a server's top rate. It stands for 0, at which there is no realization factor
@@ -155,6 +156,9 @@ class RatePolicy(Policy):
         super().__init__(control.model)
         self.network, self.averages, self.converged = network, averages, converged
         self._table = control.chances(network.rates)
+
+    def __repr__(self) -> str:
+        return described(self, model=self.model, cost=self.averages[-1], converged=self.converged)
 
     @property
     def policy(self) -> Self:

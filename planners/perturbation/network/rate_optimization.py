@@ -24,6 +24,7 @@ from planners.perturbation.network.realization import Criterion, per_customer, r
 from planners.policies.wrappers import EnvLike
 from qenvs.description import Floats
 from qenvs.errors import InputError, shorten
+from qenvs.reprs import described
 
 _MAX_CHOICES = 20_000_000
 
@@ -41,6 +42,10 @@ class RateSearch:
     network: ClosedNetwork
     averages: tuple[Estimate, ...]
     converged: bool
+
+    def __repr__(self) -> str:
+        cost = self.averages[-1]
+        return described(self, network=self.network, cost=cost, converged=self.converged)
 
 
 def iterate_rates(

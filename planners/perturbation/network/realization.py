@@ -18,6 +18,7 @@ from planners.markov.poisson import FULL_PRECISION, solve_poisson
 from planners.markov.potentials import Potentials
 from planners.perturbation.network.closed import ClosedNetwork, Cost
 from qenvs.description import Floats, Integers
+from qenvs.reprs import described
 
 Criterion = Literal["customer", "time", "average"]  # the last two are one
 
@@ -46,6 +47,10 @@ class RealizationFactors:
     throughput: float
     factors: Floats
     probabilities: Floats
+
+    def __repr__(self) -> str:
+        names = "time_average", "throughput", "factors"
+        return described(self, **{name: getattr(self, name) for name in names})
 
     @property
     def customer_average(self) -> float:

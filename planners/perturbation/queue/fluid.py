@@ -20,6 +20,7 @@ from planners.perturbation.paths import CHUNK, Replay, records
 from qenvs.compiled.jit import jit
 from qenvs.description import Floats
 from qenvs.errors import InputError
+from qenvs.reprs import short_repr
 
 _MIN_LOSSY_PERIODS = 30
 
@@ -37,6 +38,8 @@ class Flow:
     durations: Floats
     inflow: Floats
     outflow: Floats
+
+    __repr__ = short_repr
 
     def __init__(self, durations: ArrayLike, inflow: ArrayLike, outflow: ArrayLike) -> None:
         size = checks.numbers("durations", durations).size
