@@ -15,7 +15,7 @@ FORMAT, FORMAT_VERSION = "queueing-envs results", 1
 MAX_BYTES = 1_000_000_000
 OPTIMAL, LOWER_BOUND = "optimal", "lower_bound"
 
-Kind = Literal["optimal", "baseline", "planner", "agent", "saved", "function"]
+Kind = Literal["optimal", "baseline", "planner", "agent", "saved", "function", "trainer"]
 
 # A policy that completes nothing has an infinite cost per completion. JSON has no such number.
 _with_infinity = with_config(ConfigDict(ser_json_inf_nan="strings"))
@@ -145,6 +145,8 @@ class Training:
         curve: Steps, and the exact gap after them.
         start: The baseline that a learner began from.
         kept_start: Whether it found nothing better, so that its policy is that baseline.
+        budget: The env steps that a user's trainer was given. `samples` is then our own count.
+        notes: What was assumed, or went wrong, in reading a trainer's policy.
     """
 
     seconds: float | None = None
@@ -155,6 +157,13 @@ class Training:
     curve: list[tuple[int, float]] = field(default_factory=list)
     start: str | None = None
     kept_start: bool | None = None
+    budget: int | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def is_over_budget(self) -> bool:
+        """Whether a trainer took more env steps than it was given."""
+        return self.budget is not None and (self.samples or 0) > self.budget
 
 
 @dataclass(frozen=True)
@@ -168,7 +177,7 @@ class Run:
         training: How it was found.
         score: How it does.
         error: Why the run failed.
-        file: The trained agent, relative to the results' folder.
+        file: The trained agent, or a trainer's policy as a table, within the results' folder.
     """
 
     policy: str

@@ -169,6 +169,7 @@ def cautions(problem: ProblemResults) -> list[str]:
         for warning in dict.fromkeys(each for score in scores for each in score.warnings):
             count = sum(warning in score.warnings for score in scores)
             found.append(f"{_who(row, count)}: {warning}")
+        found += _overspending(row)
         if not problem.keywords.get("overflow_cost"):  # a limit that is charged for is meant
             found += _overflow(row, [each for each in scores if not each.trapped], usual)
     return found + omissions(problem)
@@ -182,6 +183,16 @@ def omissions(problem: ProblemResults) -> list[str]:
 def _who(row: Row, count: int) -> str:
     seeds = counted(len(row.runs), "seed")
     return row.policy if len(row.runs) == 1 else f"{row.policy} ({count} of {seeds})"
+
+
+def _overspending(row: Row) -> list[str]:
+    taken = [run.training.samples or 0 for run in row.runs if run.training.is_over_budget]
+    if not taken:
+        return []
+    return [
+        f"{_who(row, len(taken))} took {'up to ' * (len(set(taken)) > 1)}{max(taken):,} env steps, "
+        f"which exceeds its budget of {row.typical.training.budget:,}."
+    ]
 
 
 def _overflow(row: Row, scores: list[Score], usual: float) -> list[str]:

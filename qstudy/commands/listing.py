@@ -35,14 +35,15 @@ def _first_line(cls: type) -> str:
 
 def _everything() -> dict[str, Any]:
     import qenvs
-    from qstudy.study.entries import ALGORITHMS
+    from qstudy.study.code import agent_algorithms
+    from qstudy.study.entries import PLANNERS
     from qstudy.study.syntax import read_tables, shipped_studies
 
     studies = {name: read_tables(path)[1] for name, path in shipped_studies().items()}
     return {
         "envs": {each: _first_line(qenvs.model_class(each)) for each in qenvs.env_ids()},
         "studies": {name: tables.get("title", "") for name, tables in studies.items()},
-        "algorithms": ALGORITHMS,
+        "algorithms": [*agent_algorithms(), *PLANNERS],
     }
 
 

@@ -4,6 +4,7 @@ import io
 import math
 import textwrap
 import warnings
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from statistics import median
@@ -186,11 +187,14 @@ def learning_chart(rows: list[Row], colours: Colours) -> Figure | None:
 
 
 def _curve(axes: Axes, row: Row, shade: str) -> list[float]:
-    by_steps: dict[int, list[float]] = {}
-    for run in row.runs:
-        for steps, gap in run.training.curve:
-            by_steps.setdefault(steps, []).append(max(gap, 0.0))
-    at = sorted(by_steps)
+    curves = [sorted(dict(run.training.curve).items()) for run in row.runs]
+    at = sorted({steps for curve in curves for steps, _ in curve})
+    # A trainer's seeds may report at different steps. Each then counts with its latest point.
+    by_steps: dict[int, list[float]] = {steps: [] for steps in at}
+    for curve in curves:
+        for steps in at:
+            if reached := bisect_right(curve, (steps, math.inf)):
+                by_steps[steps].append(max(curve[reached - 1][1], 0.0))
     # An infinite gap leaves a hole in the curve.
     low, middle, high = ([of(by_steps[steps]) for steps in at] for of in (min, median, max))
     axes.fill_between(at, low, high, color=shade, alpha=0.18, lw=0)

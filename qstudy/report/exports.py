@@ -16,7 +16,7 @@ _RUN_COLUMNS = (
     *("gap_at_most", "paired_with", "difference", "difference_low", "difference_high", "group"),
 )
 _LATER = ("episode_cost", "trapped")  # last, so that the other columns keep their places
-_LATEST = ("criterion", "start", "kept_start")
+_LATEST = ("criterion", "start", "kept_start", "budget", "over_budget")
 _SUMMARY_COLUMNS = (
     *("problem", "policy", "method", "seeds", "cost", "cost_low", "cost_high", "gap", "gap_low"),
     *("gap_high", "model_aids", "samples", "cpu_seconds", "discount_gap", "gap_at_most"),
@@ -59,6 +59,8 @@ def _effort(run: Run) -> dict[str, Any]:
     return {
         "model_aids": "; ".join(run.training.aids),
         "samples": run.training.samples,
+        "budget": run.training.budget,
+        "over_budget": None if run.training.budget is None else run.training.is_over_budget,
         "discount_gap": run.score and run.score.discount_gap,
     }
 
@@ -106,6 +108,7 @@ def summary_csv(results: Results) -> bytes:
         | {"cpu_seconds": row.seconds, "gap_at_most": row.gap_bound, **_effort(row.typical)}
         | {"episode_cost": row.episode_cost, "criterion": problem.criterion}
         | {"start": row.typical.training.start, "kept_start": row.typical.training.kept_start}
+        | ({"over_budget": True} if any(run.training.is_over_budget for run in row.runs) else {})
         for problem in results.problems
         for row in summarise(problem)
     )

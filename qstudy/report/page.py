@@ -26,7 +26,7 @@ from qstudy.summary import Row, cautions, omissions, summarise, unit_of, yardsti
 _MOST_SECTIONS, _MOST_DIAGNOSES, _MOST_SWEEP_CHARTS, _MOST_CAUTIONS = 24, 16, 6, 12
 _OPEN_DIAGNOSES = 2
 _PER_COMPLETION = " Costs and gaps are per completion."
-_OF_INTEREST = ("saved", "agent", "function", "planner", "baseline")
+_OF_INTEREST = ("saved", "trainer", "agent", "function", "planner", "baseline")
 
 
 @dataclass(frozen=True)

@@ -73,8 +73,21 @@ def _start(row: Row) -> str:
     return " or ".join(starts) + (f" (kept{how_often})" if kept else "")
 
 
+def _samples(row: Row) -> str:
+    """A trainer's seeds may differ in the steps that they take."""
+    training = row.typical.training
+    if training.budget is None:
+        return f"{training.samples:,}" if training.samples else ""
+    taken = sorted({run.training.samples or 0 for run in row.runs})
+    return " to ".join(f"{each:,}" for each in taken[:1] + taken[1:][-1:]) + _if_over_budget(row)
+
+
+def _if_over_budget(row: Row) -> str:
+    return " (over budget)" * any(run.training.is_over_budget for run in row.runs)
+
+
 def _cells(row: Row, paired_with: str | None, has_unit: bool) -> dict[str, str]:
-    exact, training = row.score.method == "exact", row.typical.training
+    exact = row.score.method == "exact"
     several, discount_gap = len(row.runs) > 1, row.score.discount_gap
     spread = _interval(row.gap, percent) or _interval(row.cost, partial(cost_in_words, row))
     difference = signed(row.difference.value) if row.difference else ""
@@ -92,7 +105,7 @@ def _cells(row: Row, paired_with: str | None, has_unit: bool) -> dict[str, str]:
         "Its 95% interval": _interval(row.difference, signed),
         "Start": _start(row),
         "Seeds": "" if row.typical.seed is None else str(len(row.runs)),
-        "Samples": f"{training.samples:,}" if training.samples else "",
+        "Samples": _samples(row),
         "CPU time": _duration(row.seconds),
         "Method": row.score.method,
     }
@@ -176,7 +189,10 @@ def sweep_table(points: list[ProblemResults]) -> Table:
     policies = list(dict.fromkeys(label for rows in found for label in rows))
     lines = []
     for each, rows in zip(points, found, strict=True):
-        cells = {label: _sweep_cell(row) + _if_kept(row) for label, row in rows.items()}
+        cells = {
+            label: _sweep_cell(row) + _if_kept(row) + _if_over_budget(row)
+            for label, row in rows.items()
+        }
         episodes = {label: _episode_cell(row) for label, row in rows.items()}
         lines.append([*map(str, each.point.values()), *(cells.get(name, "") for name in policies)])
         if any(episodes.values()):
@@ -210,7 +226,7 @@ def training_table(results: Results) -> Table:
     for problem in results.problems:
         for row in summarise(problem):
             training = row.typical.training
-            if training.samples or training.aids:
+            if training.samples or training.aids or training.budget:
                 seeds = ", ".join(str(run.seed) for run in row.runs if run.seed is not None)
                 settings = ", ".join(f"{k} = {v}" for k, v in training.hyperparameters.items())
                 alike = row.policy, seeds, _start(row), ", ".join(training.aids), settings

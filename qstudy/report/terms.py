@@ -40,7 +40,11 @@ _TERMS = {
         "The baseline that a learner began from. Kept means that it found nothing that was clearly "
         "better, so its policy is that baseline; a count is of seeds."
     ),
-    "Samples": "Env steps per seed; for descend_rates and iterate_rates, moves of a customer.",
+    "Samples": (
+        "Env steps per seed; for descend_rates and iterate_rates, moves of a customer. A trainer's "
+        "are counted over all the envs that it stepped."
+    ),
+    "(over budget)": "The trainer took more env steps than the study gave it, in some seed.",
     "CPU time": "Processor time of training, the median over seeds. Evaluation is not counted.",
     "(model-aided)": (
         "It had help from the queueing model, so it is not model-free: a variance-reduced reward, "

@@ -46,7 +46,7 @@ def plan(model: Model, keys: AgentKeys, seed: int, criterion: str) -> tuple[Poli
 def train(
     model: Model, keys: AgentKeys, seed: int, solution: Solution | None, progress: bool | None
 ) -> tuple[Training, bytes]:
-    """Train an agent, with a learning curve if the model is solved, and return its file."""
+    """Train an agent, with a learning curve if there is a solution, and return its file."""
     agents = import_agents()
     trainer, stopwatch = agents.train, _Stopwatch()  # PyTorch is loaded before the clock starts
     callback = None

@@ -153,7 +153,9 @@ def _collect(first: Task, rest: list[Task], progress: _Progress) -> ProblemResul
     runs = []
     for task in [first, *rest]:
         found, entry = progress[task], task.entry
-        file = store.agent_file(task) if entry.kind == "agent" and found.training.samples else None
+        has_table = entry.kind == "trainer" and found.score and found.score.method == "exact"
+        has_file = has_table or (entry.kind == "agent" and found.training.samples)
+        file = store.agent_file(task) if has_file else None
         if found.score or found.error:
             parts = found.training, found.score, found.error, file
             runs.append(Run(entry.name, entry.kind, task.seed, *parts))

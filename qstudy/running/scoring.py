@@ -67,8 +67,11 @@ def _discount_gap(model: Model, discount: float, criterion: Criterion) -> float 
 def _gap(best: Solution, cost: float) -> float | None:
     if best.is_nearly_zero:
         return 0.0 if cost <= 0 else None
-    gap = best.gap(cost)
-    # The optimum is certified only to its tolerance, and nothing is below it.
+    return settled(best.gap(cost))
+
+
+def settled(gap: float) -> float:
+    """Return an exact gap, or 0 if it is within the tolerance to which the optimum is certified."""
     return 0.0 if abs(gap) < 1e-7 else float(gap)
 
 
@@ -113,10 +116,11 @@ def score_policy(
 ) -> Score:
     """Judge a policy in the way that the problem's reference calls for."""
     if isinstance(policy, RealEnv):
-        return _remembering_score(policy, reference, settings)
+        score = simulated_score(policy.env, policy.given, settings, policy.deterministic)
+        return with_gap(score, model, reference, settings)
     policy = as_policy(model, policy)[1]
     if reference.method == "simulated":
-        return _simulated_score(model, policy, settings)
+        return simulated_score(model, policy, settings)
     score = _exact_score(model, policy, *_judge(model, policy, settings.criterion), reference.views)
     if training.discount is None:
         return score
@@ -164,21 +168,19 @@ def _exact_score(
     )
 
 
-def _remembering_score(real: RealEnv, reference: Reference, settings: Settings) -> Score:
-    """An agent with memory is simulated, even where the optimum is known."""
-    score = _simulated_score(real.env, real.given, settings, real.deterministic)
+def with_gap(score: Score, model: Model, reference: Reference, settings: Settings) -> Score:
+    """Return a simulated score with its gap, if the optimum is known but the policy has memory."""
     if reference.method == "simulated":
         return score
-    best = optimum(real.model, settings.criterion)
+    best = optimum(model, settings.criterion)
     if best.is_nearly_zero or score.unstable or math.isinf(score.cost):
         return replace(score, batch_costs=[])
     gap, low, high = (float(best.gap(each)) for each in (score.cost, *score.interval))
     return replace(score, batch_costs=[], gap=gap, gap_interval=(low, high))
 
 
-def _simulated_score(
-    env: Any, policy: Any, settings: Settings, deterministic: bool = True
-) -> Score:
+def simulated_score(env: Any, policy: Any, settings: Settings, deterministic: bool = True) -> Score:
+    """Simulate a policy through the wrappers of an env."""
     # One seed and one shape for all policies give them the same arrivals, batch by batch.
     steps, seed = settings.simulation_steps, settings.simulation_seed
     found = planners.simulate(

@@ -30,7 +30,11 @@ _RECORD = TypeAdapter(_Record)
 
 def agent_file(task: Task) -> str:
     """Return where a run's trained agent is kept, relative to the folder."""
-    return f"{RUNS}/{task.key}.zip"
+    return f"{RUNS}/{task.key}{_suffix(task)}"
+
+
+def _suffix(task: Task) -> str:
+    return ".npz" if task.entry.kind == "trainer" else ".zip"
 
 
 def save(folder: Folder, task: Task, outcome: Outcome) -> None:
@@ -57,12 +61,15 @@ def _recall(stem: Path, task: Task) -> Outcome | Task:
     record = _RECORD.validate_json(stem.with_suffix(".json").read_bytes())
     if stem.name == task.other_criterions_key:
         record = replace(record, training=replace(record.training, curve=[]))
-    trained, agent = Outcome(record.training, versions=record.versions), stem.with_suffix(".zip")
-    is_agent, is_judged = task.entry.kind == "agent", record.scoring == task.scoring
+    trained = Outcome(record.training, versions=record.versions)
+    agent, is_judged = stem.with_suffix(_suffix(task)), record.scoring == task.scoring
+    # A trainer's policy is stored as a table, which one that had to be simulated does not have.
+    is_lost = task.entry.kind == "trainer" and record.score and record.score.method == "simulated"
+    is_agent = task.entry.is_trained and not is_lost
     is_whole = stem.name == task.key and (not is_agent or agent.is_file())
     if is_judged and is_whole and record.code == OUR_CODE:
         return replace(
             trained, score=record.score, reference=record.reference, obstacle=record.obstacle
         )
     earlier = replace(trained, agent=agent.read_bytes()) if is_agent else None
-    return replace(task, trained=earlier, is_rejudged=is_judged)
+    return replace(task, trained=earlier, is_rejudged=is_judged and not is_lost)

@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import platform
-import sys
 import threading
 import traceback
 import warnings
@@ -21,13 +20,14 @@ from planners.policies.real import RealEnv
 from qstudy.messages import in_words
 from qstudy.results import Reference, Score, Training
 from qstudy.running import learning, scoring
+from qstudy.running.trainers import launch
+from qstudy.running.trainers.recorded import Recorded
 from qstudy.study.code import Code, differs
 from qstudy.study.entries import RATE_OPTIMISERS, Entry
 from qstudy.study.problems import Problem
 from qstudy.study.saved import SavedAgent
 
 _PACKAGES = ("numpy", "scipy", "numba", "gymnasium")
-_AGENT_PACKAGES = ("stable_baselines3", "sb3_contrib", "torch")
 # Agents draw from global generators, so a worker with several threads must take turns.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -96,7 +96,7 @@ class Task:
     def other_criterions_key(self) -> str | None:
         """The same agent's key under the other criterion, where only its curve differs."""
         other = "average" if self.problem.settings.criterion == "customer" else "customer"
-        return self._key(self._origin, other) if self.entry.kind == "agent" else None
+        return self._key(self._origin, other) if self.entry.is_trained else None
 
     @property
     def early_key(self) -> str | None:
@@ -108,21 +108,22 @@ class Task:
     def _key(self, origin: Any, criterion: str | None = None) -> str:
         keywords, entry = self.problem.system.identifying_keywords, self.entry
         parts = [qenvs.__version__, origin, keywords, entry.kind, entry.recipe, self.seed]
-        if entry.kind == "agent" and self.reference:
+        if entry.is_trained and self.reference:
             parts.append(self.reference.method)  # only a solved problem gives a learning curve
             parts += _unless_average(criterion or self.problem.settings.criterion)
-        return _digest(parts if entry.kind == "agent" else [*parts, self.scoring])
+        return _digest(parts if entry.is_trained else [*parts, self.scoring])
 
     @cached_property
     def scoring(self) -> str:
         """Identifies how the policy is judged."""
         settings = self.problem.settings
+        may_have_memory = self.entry.kind in ("saved", "trainer") or self.entry.is_recurrent
         how: Any
         if self.reference is None:
             how = settings.evaluation, settings.check_truncation, os.getenv("QENVS_MAX_MEMORY")
-        elif self.reference.method == "exact" and self.entry.kind != "saved":
+        elif self.reference.method == "exact" and not may_have_memory:
             how = repr(self.reference.views)
-        else:  # a saved agent may be recurrent, and is then simulated on any problem
+        else:  # a policy with memory is simulated on any problem
             how = settings.simulation_steps, settings.simulation_paths, settings.simulation_seed
             how += () if settings.control_variate else ("plain",)
             how += (repr(self.reference.views),) * (self.reference.method == "exact")
@@ -156,17 +157,29 @@ def execute(task: Task, progress: bool | None = False) -> Outcome:
                 outcome = Outcome(score=score, reference=reference)
             else:
                 outcome = _trained(task, progress)
-                policy, training = _policy(task, outcome)
-                score = scoring.score_policy(model, policy, training, task.reference, settings)
-                outcome = replace(outcome, training=training, score=score)
-                if isinstance(task.entry.source, Code) and not task.entry.source.is_as_read:
-                    warnings.warn(differs(task.entry.source).args[0], stacklevel=1)
-                    outcome = replace(outcome, is_kept=False)
+                if not (outcome.score or outcome.error):
+                    outcome = _judged(task, outcome, task.reference)
+                if not outcome.is_kept:
+                    warnings.warn(differs(str(task.entry.source)).args[0], stacklevel=1)
         except Exception as error:
             outcome = _failed(task, outcome, error)
+    notes = outcome.training.notes + notes
     score = outcome.score and replace(outcome.score, warnings=notes + outcome.score.warnings)
     return replace(
         outcome, score=score, versions=outcome.versions or _versions(task), code=OUR_CODE
+    )
+
+
+def _judged(task: Task, trained: Outcome, reference: Reference) -> Outcome:
+    problem, source = task.problem, task.entry.source
+    policy, training = _policy(task, trained)
+    model = problem.system.model
+    score = scoring.score_policy(model, policy, training, reference, problem.settings)
+    differs_here = (
+        task.entry.kind == "function" and isinstance(source, Code) and not source.is_as_read
+    )
+    return replace(
+        trained, training=training, score=score, is_kept=trained.is_kept and not differs_here
     )
 
 
@@ -184,18 +197,22 @@ def _failed(task: Task, outcome: Outcome, error: Exception) -> Outcome:
 
 
 def _versions(task: Task) -> dict[str, str]:
-    packages = _PACKAGES + (_AGENT_PACKAGES if task.entry.kind in ("agent", "saved") else ())
-    loaded = {name: getattr(sys.modules.get(name), "__version__", None) for name in packages}
-    found = {name: str(version) for name, version in loaded.items() if version}
+    more = launch.AGENT_PACKAGES if task.entry.kind in ("agent", "saved") else ()
+    found = launch.loaded_versions(_PACKAGES + more)
     return {"queueing-envs": qenvs.__version__, "python": platform.python_version(), **found}
 
 
 def _trained(task: Task, progress: bool | None) -> Outcome:
-    if task.entry.kind != "agent" or task.trained:
+    if not task.entry.is_trained or task.trained or task.reference is None:
         return task.trained or Outcome()
+    if task.entry.kind == "trainer":
+        training, found = launch.train(task.problem, task.entry, task.seed or 0, task.reference)
+        versions = _versions(task) | found.versions
+        outcome = Outcome(training, found.table, found.score, error=found.error, versions=versions)
+        return replace(outcome, is_kept=found.is_as_read)
     model = task.problem.system.model
-    is_solved = task.reference is not None and task.reference.method == "exact"
-    solution = scoring.optimum(model, task.problem.settings.criterion) if is_solved else None
+    has_curve = task.reference.method == "exact" and not task.entry.is_recurrent
+    solution = scoring.optimum(model, task.problem.settings.criterion) if has_curve else None
     return Outcome(*learning.train(model, task.entry.keys, task.seed or 0, solution, progress))
 
 
@@ -205,6 +222,8 @@ def _policy(task: Task, trained: Outcome) -> tuple[Policy | RealEnv, Training]:
         return planners.baselines(model, entry.name)[entry.name], Training()
     if entry.kind == "planner":
         return learning.plan(model, entry.keys, task.seed or 0, task.problem.settings.criterion)
+    if entry.kind == "trainer":
+        return Recorded(model, trained.agent or b""), trained.training
     # A new agent is read back too, so its score is that of the file that users get.
     source = entry.source or SavedAgent("agent.zip", trained.agent or b"")
     policy = source.policy(model, entry.keys.deterministic)

@@ -1,4 +1,4 @@
-"""Python that a study names: a user's model class or policy, and our own optional `agents`."""
+"""Python that a study names: users' models, policies and trainers, and our optional `agents`."""
 
 import functools
 import hashlib
@@ -102,6 +102,11 @@ class Code:
         is_class = isinstance(found, type) and issubclass(found, Policy)
         return as_policy(model, found(model) if is_class else found, deterministic)[1]
 
+    def write_into(self, folder: Path) -> None:
+        """Write a file's text under its module's name, for processes that unpickle its classes."""
+        if self.source:
+            (folder / f"{_module_name(self.source)}.py").write_text(self.source, "utf-8")
+
     def __str__(self) -> str:
         return f"{self.place}:{self.name}"
 
@@ -167,9 +172,13 @@ def _import(name: str) -> Any:
         ) from error
 
 
+def _module_name(source: str) -> str:
+    return "study_code_" + _digest(source)[:12]
+
+
 @functools.cache
 def _execute(place: str, source: str) -> ModuleType:
-    module = ModuleType("study_code_" + _digest(source)[:12])
+    module = ModuleType(_module_name(source))
     module.__file__ = place
     sys.modules[module.__name__] = module  # pydantic and pickle look classes up there
     linecache.cache[place] = (len(source), None, source.splitlines(keepends=True), place)
@@ -188,6 +197,15 @@ def import_agents() -> Any:
                 f"Training or loading an agent needs {needed}, which is not installed. In your "
                 'clone of queueing-envs, run: pip install ".[agents]"'
             )
+    return _our_agents()
+
+
+def agent_algorithms() -> tuple[str, ...]:
+    """Return the names that `agents.train` takes. They are known without PyTorch."""
+    return tuple(_our_agents().ALGORITHMS)
+
+
+def _our_agents() -> Any:
     ours = Path(__file__).resolve().parents[2] / "agents" / "__init__.py"
     loaded = getattr(sys.modules.get("agents"), "__file__", None)
     if loaded is None or Path(loaded).resolve() != ours:

@@ -1,5 +1,7 @@
 """A study's policies: baselines by name, and whatever an `[[agent]]` describes."""
 
+import inspect
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ from qenvs.compiled.snapshot import Snapshot, is_ours
 from qenvs.errors import InputError
 from qenvs.registry import EPISODE_STEPS
 from qstudy.results import LOWER_BOUND, OPTIMAL, Kind
-from qstudy.study.code import Code, import_agents
+from qstudy.study.code import Code, agent_algorithms, import_agents
 from qstudy.study.keys import AgentKeys, DescentKeys, IterationKeys, Keys
 from qstudy.study.problems import Problem
 from qstudy.study.saved import SavedAgent
@@ -27,7 +29,6 @@ RATE_OPTIMISERS: dict[str, type[Keys]] = {
     "iterate_rates": IterationKeys,
 }
 PLANNERS = (*LEARNERS, *RATE_OPTIMISERS)
-ALGORITHMS = ("ppo", "maskable_ppo", "a2c", "dqn", *PLANNERS)
 
 _LEAST_PLANNER_STEPS = 1000
 _LEARNING = {"algorithm", "steps", "seeds"}
@@ -37,6 +38,7 @@ _KEYS: dict[Kind, set[str]] = {
     "planner": _LEARNING,
     "saved": {"file", "normalizer", "deterministic"},
     "function": {"function"},
+    "trainer": {"trainer", "steps", "seeds", "hyperparameters", "deterministic"},
 }
 
 
@@ -48,7 +50,7 @@ class Entry:
         name: Unique among the problem's entries.
         kind: Where the policy comes from.
         keys: Its `[[agent]]`, with names as they are known and all the hyperparameters.
-        source: The user's function or saved agent.
+        source: The user's function, trainer or saved agent.
         is_kept: Whether a stored run may stand for it. A baseline that a user registered outside
             the model's file may have changed unseen, so it is judged anew each time.
         code: The digest of a function with all that it has loaded, or of a baseline that the
@@ -65,7 +67,17 @@ class Entry:
     @property
     def seeds(self) -> list[int | None]:
         """One per run."""
-        return [*self.keys.seeds] if self.kind in ("agent", "planner") else [None]
+        return [*self.keys.seeds] if "seeds" in _KEYS.get(self.kind, ()) else [None]
+
+    @property
+    def is_trained(self) -> bool:
+        """Whether its runs store what they learn, so that it can be judged again."""
+        return self.kind in ("agent", "trainer")
+
+    @property
+    def is_recurrent(self) -> bool:
+        """Whether it trains an agent with memory, which has no exact cost."""
+        return self.kind == "agent" and "recurrent" in str(self.keys.algorithm)
 
     @property
     def recipe(self) -> Any:
@@ -76,6 +88,9 @@ class Entry:
                 include={"start", "hyperparameters"}, exclude_defaults=True
             )
             return recipe | ({"baselines": self.code} if self.code else {})
+        if self.kind == "trainer" and self.source:
+            recipe = self.keys.model_dump(include=_KEYS["trainer"] - {"trainer", "seeds"})
+            return recipe | {"code": self.source.digest}
         if self.code and self.kind != "agent":
             return [self.source.digest if self.source else self.name, self.code]
         if self.source:
@@ -132,7 +147,7 @@ def read_entry(table: Any, folder: Path) -> Entry:
         allowed |= {"start" if name in LEARNERS else "hyperparameters"}
     for key in sorted(keys.model_fields_set - allowed):
         raise InputError(f"{key} does not apply to {name}. Remove it.")
-    if kind == "agent" and keys.steps is None and keys.start is None:
+    if kind in ("agent", "trainer") and keys.steps is None and keys.start is None:
         raise InputError("steps is missing. Give the length of training, such as 200_000.")
     if kind == "planner" and keys.steps and keys.steps < _LEAST_PLANNER_STEPS:
         raise InputError(f"steps = {keys.steps}: {name} needs at least {_LEAST_PLANNER_STEPS:,}.")
@@ -147,32 +162,66 @@ def read_entry(table: Any, folder: Path) -> Entry:
             keys = keys.model_copy(update={"hyperparameters": chosen.model_dump(exclude_none=True)})
     elif keys.function:
         source = Code.find(keys.function, folder)
+    elif keys.trainer:
+        source = Code.find(keys.trainer, folder)
+        _check_signature(source, keys.hyperparameters)
     elif keys.file:
         normalizer = folder / keys.normalizer if keys.normalizer else None
         source = SavedAgent.read(folder / keys.file, normalizer)
     return Entry(keys.name or name, kind, keys, source)
 
 
+def _check_signature(trainer: Code, hyperparameters: dict[str, Any]) -> None:
+    function = trainer.load()
+    arguments = "make_env", "steps", "seed", "report"
+    wanted = f"def {trainer.name}({', '.join([*arguments, *hyperparameters])})"
+    never_returns = inspect.isgeneratorfunction(function) or inspect.iscoroutinefunction(function)
+    if not callable(function) or never_returns:
+        raise InputError(
+            f"trainer = '{trainer}' must be a function that returns a policy: {wanted}."
+        )
+    signature = inspect.signature(function)
+    try:
+        bound = signature.bind(*arguments, **hyperparameters).arguments
+    except TypeError as error:
+        fault = str(error)
+    else:
+        # Four arguments in another order would run, with the seed as the budget.
+        is_in_order = all(bound.get(name, name) == name for name in arguments)
+        fault = "" if is_in_order else "they are in another order"
+    if fault:
+        raise InputError(
+            f"trainer = '{trainer}' takes ({', '.join(signature.parameters)}): {fault}. "
+            f"Write {wanted}."
+        )
+
+
 def _identify(keys: AgentKeys) -> tuple[Kind, str]:
     """Return an entry's kind and default name."""
-    if sum(map(bool, (keys.algorithm, keys.file, keys.function))) != 1:
+    if sum(map(bool, (keys.algorithm, keys.file, keys.function, keys.trainer))) != 1:
         raise InputError(
-            'Give exactly one of algorithm (such as "ppo"), file (a saved agent) and function '
-            '(such as "file.py:policy").'
+            'Give exactly one of algorithm (such as "ppo"), file (a saved agent), function '
+            '(such as "file.py:policy") and trainer (such as "file.py:train").'
         )
     if keys.file:
         return "saved", Path(keys.file).stem
     if keys.function:
         return "function", keys.function.rpartition(":")[2]
-    spelt = "maskable_ppo" if is_key(keys.algorithm or "", "maskableppo") else keys.algorithm
-    algorithm = match_name("algorithm", spelt, ALGORITHMS)
-    return ("planner" if algorithm in PLANNERS else "agent"), algorithm
+    if keys.trainer:
+        return "trainer", keys.trainer.rpartition(":")[2]
+    for planner in PLANNERS:
+        if is_key(keys.algorithm or "", planner):
+            return "planner", planner
+    # As their classes and papers spell them too: MaskablePPO, QR-DQN.
+    known, bare = agent_algorithms(), re.sub("[-_ ]", "", keys.algorithm or "")
+    spelt = next((each for each in known if is_key(bare, each.replace("_", ""))), keys.algorithm)
+    return "agent", match_name("algorithm", spelt, (*known, *PLANNERS))
 
 
 def fit_entry(entry: Entry, problem: Problem) -> Entry:
     """Check an entry against a problem, and settle what depends on the problem."""
     model, keys = problem.system.model, entry.keys
-    if entry.source:
+    if entry.source and entry.kind != "trainer":
         policy = entry.source.policy(model, keys.deterministic)
         if not isinstance(policy, RealEnv):
             policy.probabilities(model.dynamics.observe(model.dynamics.start[None]))

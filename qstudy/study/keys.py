@@ -119,6 +119,7 @@ class AgentKeys(Keys):
     file: str | None = None
     normalizer: str | None = None
     function: str | None = None
+    trainer: str | None = None
     deterministic: bool = True
 
 

@@ -43,7 +43,11 @@ class System:
     @property
     def model(self) -> qenvs.Model:
         """The model. The last one is kept, and with it its tables."""
-        model = _build(class_of(self.origin), self.keywords, self.dynamics)
+        return self.model_of(class_of(self.origin))
+
+    def model_of(self, cls: type[qenvs.Model]) -> qenvs.Model:
+        """Return the model, in a process that has its class by other means than `origin`."""
+        model = _build(cls, self.keywords, self.dynamics)
         if self.dynamics not in ("", model.dynamics.digest):
             raise differs(self.origin)
         return model

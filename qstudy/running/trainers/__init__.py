@@ -1,0 +1,1 @@
+"""Users' own training code: run in a process of its own, watched, and judged."""
