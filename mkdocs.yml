@@ -19,6 +19,7 @@ nav:
   - Planners:
       - planners.md
       - judging.md
+      - notebook.md
       - baselines.md
       - large-systems.md
       - value-functions.md

@@ -16,8 +16,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # the runs are v
 
 POLLING = qenvs.Polling(capacity=8)
 # Parts of a model's description, and envs.
-NO_RESULTS = """Averages Clock Component Description Event QueueingEnv QueueingVectorEnv Station Tag
-ndarray"""
+NO_RESULTS = """Any Averages Clock Component Description Event QueueingEnv QueueingVectorEnv Station
+Tag"""
 
 
 class Own(planners.Policy):
@@ -77,7 +77,7 @@ def test_every_public_result_prints_briefly():
         each.__name__
         for each in filter(inspect.isclass, public)
         if not issubclass(each, Exception | qenvs.Model)
-        and not any(isinstance(result, each) for result in results)
+        and not any(each in type(result).__mro__ for result in results)
     ]
     assert set(missed) <= set(NO_RESULTS.split())
 

@@ -23,8 +23,8 @@ RECORDERS = frozenset(
 )
 # These leave observations and actions alone. Costs are always the model's own.
 _HARMLESS = RECORDERS | frozenset(
-    "Autoreset Bounded ClipReward DictInfoToList NormalizeReward OrderEnforcing "  # noqa: SIM905
-    "PassiveEnvChecker RecordEpisodeStatistics TimeLimit TransformReward VecCheckNan".split()
+    "Autoreset ClipReward DictInfoToList NormalizeReward OrderEnforcing PassiveEnvChecker "  # noqa: SIM905
+    "RecordEpisodeStatistics TimeLimit TransformReward VecCheckNan".split()
 )
 _BASES = frozenset(
     "RewardWrapper VecEnv VecEnvWrapper VectorRewardWrapper VectorWrapper Wrapper".split()  # noqa: SIM905

@@ -37,16 +37,24 @@ def solve(
     ] = False,
     save: Annotated[Path | None, typer.Option(help="Write the solution to this .npz file.")] = None,
     as_json: AsJson = False,
+    policy: Annotated[
+        Path | None, typer.Option(help="Write the policy to this .csv file, a row per state.")
+    ] = None,
 ) -> None:
     """Find the optimal cost of one problem, with certified bounds."""
     import planners
+    from qstudy.commands.policy_file import check_destination, write_policy
 
     system, kind = read_system(env, keywords), criterion.lower()
-    _check(save, check_truncation and discount is not None)
+    _check(save, policy, check_truncation and discount is not None)
+    if policy:
+        check_destination(policy)
     model = system.model
     best = planners.solve(model, kind, discount=discount, tolerance=tolerance)  # type: ignore[arg-type]
     if save:
         planners.save_solution(best, save)
+    if policy:
+        write_policy(best, policy)
     check = planners.check_truncation(model, criterion=kind) if check_truncation else None
     names = "criterion discount cost bounds average_cost n_states overflow_probability"
     found = {
@@ -56,15 +64,18 @@ def solve(
         "iterations": len(best.history),
         "truncation": check and asdict(check),
         "saved": save and str(save),
+        "policy": policy and str(policy),
     }
     print_result(found, as_json, _show)
 
 
-def _check(save: Path | None, is_discounted_check: bool) -> None:
+def _check(save: Path | None, policy: Path | None, is_discounted_check: bool) -> None:
     from qenvs import InputError
 
     if save and (save.is_dir() or not save.parent.is_dir()):
         raise InputError(f"--save {save} must name a file in a folder that exists.")
+    if save and policy and save.resolve() == policy.resolve():
+        raise InputError(f"--save and --policy both name {save}. Give each a file of its own.")
     if is_discounted_check:
         raise InputError("--check-truncation cannot go with --discount. Drop one.")
 
@@ -83,5 +94,6 @@ def _show(found: dict[str, Any]) -> None:
             "A queue is full": f"{percent(found['overflow_probability'])} of the time",
             "Truncation": found["truncation"] and found["truncation"]["message"],
             "Saved": found["saved"],
+            "Policy": found["policy"],
         }
     )

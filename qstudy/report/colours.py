@@ -3,6 +3,7 @@
 import colorsys
 
 INK, GREY = "#1f2933", "#8a94a0"
+REGRET, NO_REGRET = "#a50f15", "#f1f2f4"
 # The first seven are Okabe and Ito's, which colour-blind readers can tell apart.
 _PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#c9bd12", "#4b4453")
 _GOLDEN_TURN = 0.381966

@@ -5,17 +5,18 @@ A report has hundreds of them. As plain SVG they take milliseconds, and wrap on 
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from qstudy.messages import percent
-from qstudy.report.colours import colour
+from qstudy.report.colours import NO_REGRET, REGRET, colour
 from qstudy.results import Axis, PolicyMap, View
 from qstudy.summary import Row
 
 SIDE = 180  # of a panel's plot, in the SVG's units
 # A cell that gets at least this share of the steps is drawn with this opacity.
 FADING = ((1e-3, 1.0), (1e-4, 0.65), (1e-6, 0.38), (0.0, 0.16))
-_REGRET, _NO_REGRET, _REGRET_SHADES = "#a50f15", "#f1f2f4", 10
+_REGRET_SHADES = 10
 
 
 @dataclass(frozen=True)
@@ -56,18 +57,20 @@ def strips(views: list[View], optimum: Row, row: Row) -> list[Strip]:
         if row.score.gap != 0 and excess > 0 and peak > 0:
             panels.append(_regret(view, own, peak))
             most = f"{percent(min(peak / excess, 1))} of the gap in one cell"
-            legend.append((_REGRET, most if math.isfinite(excess) else "where it loses most"))
-        found.append(Strip(_title(view, views), _note(view), panels, legend))
+            legend.append((REGRET, most if math.isfinite(excess) else "where it loses most"))
+        found.append(Strip(caption(view, views), note(view), panels, legend))
     return found
 
 
-def _title(view: View, views: list[View]) -> str:
+def caption(view: View, views: list[View]) -> str:
+    """Return what tells a view from the others."""
     several = len({each.choice for each in views}) > 1
     choice = f"Choice {view.choice}. " if several else ""
     return (f"{choice}Where {view.title}." if view.title else choice).strip()
 
 
-def _note(view: View) -> str:
+def note(view: View) -> str:
+    """Return what a view sums over."""
     if len(view.hidden) > 6:
         return f"Summed over {len(view.hidden)} other components."
     return f"Summed over {', '.join(view.hidden)}." if view.hidden else ""
@@ -85,21 +88,27 @@ def _box(view: View, cell: int, start: float = 0.0, share: float = 1.0) -> str:
 
 def _actions(title: str, view: View, found: PolicyMap) -> Panel:
     paths: dict[tuple[str, float], str] = defaultdict(str)
+    for cell, action, opacity, start, share in stripes(found):
+        paths[colour(action), opacity] += _box(view, cell, start, share)
+    return _panel(title, view, paths)
+
+
+def stripes(found: PolicyMap) -> Iterator[tuple[int, int, float, float, float]]:
+    """Yield each cell and action with its opacity, and where in the cell it starts and how wide."""
     for cell, visits, shares in zip(found.cells, found.visits, found.shares, strict=True):
         opacity = next(opacity for least, opacity in FADING if abs(visits) >= least)
         start, total = 0.0, sum(shares)
         for action, share in enumerate(shares):
             if share:
-                paths[colour(action), opacity] += _box(view, cell, start, share / total)
+                yield cell, action, opacity, start, share / total
                 start += share / total
-    return _panel(title, view, paths)
 
 
 def _regret(view: View, found: PolicyMap, peak: float) -> Panel:
     paths: dict[tuple[str, float], str] = defaultdict(str)
     for cell, regret in zip(found.cells, found.regret, strict=True):
         shade = round(_REGRET_SHADES * math.sqrt(max(regret, 0.0) / peak)) / _REGRET_SHADES
-        paths[(_REGRET, shade) if shade else (_NO_REGRET, 1.0)] += _box(view, cell)
+        paths[(REGRET, shade) if shade else (NO_REGRET, 1.0)] += _box(view, cell)
     return _panel("where it loses", view, paths)
 
 
@@ -110,13 +119,19 @@ def _panel(title: str, view: View, paths: dict[tuple[str, float], str]) -> Panel
 
 
 def _ticks(axis: Axis) -> dict[float, str]:
+    places = {
+        round((cell + 0.5) * SIDE / axis.cells, 1): text for cell, text in ticks(axis).items()
+    }
+    return {place: text[:10] for place, text in places.items()}
+
+
+def ticks(axis: Axis) -> dict[int, str]:
+    """Return the labels of a few cells along an axis."""
     last, step = axis.cells - 1, math.ceil(axis.cells / (4 if axis.labels else 7))
     cells = [*(cell for cell in range(0, last, step) if last - cell >= 0.7 * step), last]
     return {
-        round((cell + 0.5) * SIDE / axis.cells, 1): (
-            axis.labels[cell][:10]
-            if cell < len(axis.labels)
-            else f"{cell * axis.width}{'+' if axis.is_open and cell == last else ''}"
-        )
+        cell: axis.labels[cell]
+        if cell < len(axis.labels)
+        else f"{cell * axis.width}{'+' if axis.is_open and cell == last else ''}"
         for cell in cells
     }

@@ -1,0 +1,1 @@
+"""A policy's decisions and its regret, as Matplotlib figures."""
