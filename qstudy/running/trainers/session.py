@@ -99,7 +99,7 @@ class Session:
     _judging_seconds: float = 0.0
     _missed: int = 0
 
-    def run(self, trainer: Callable[..., Any], *arguments: Any, **keywords: Any) -> Findings:
+    def run(self, trainer: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Findings:
         """Call a trainer with `arguments` and `report`, and read the policy that it returns."""
         self._home, start = home_of(trainer), _processor_seconds()
         try:

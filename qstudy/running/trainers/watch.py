@@ -112,7 +112,7 @@ class Watch:
         build = cls.__init__
 
         @functools.wraps(build)
-        def build_and_note(env: Any, *arguments: Any, **keywords: Any) -> None:
+        def build_and_note(env: Any, /, *arguments: Any, **keywords: Any) -> None:
             build(env, *arguments, **keywords)
             if self._judge != get_ident():
                 self.made[type(env)].append(env)

@@ -223,8 +223,9 @@ def test_an_agent_is_judged_inside_its_own_normaliser(run, tmp_path):
     pytest.importorskip("torch._dynamo")
     found = run(f"""
         from stable_baselines3 import A2C
-        from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
-        env = VecNormalize(DummyVecEnv([make_env] * 2))
+        from stable_baselines3.common.env_util import make_vec_env
+        from stable_baselines3.common.vec_env import VecNormalize
+        env = VecNormalize(make_vec_env(make_env, 2))
         agent = A2C("MlpPolicy", env).learn(steps)
         agent.save("{tmp_path}/agent"), env.save("{tmp_path}/statistics")
         return agent
