@@ -3,13 +3,19 @@
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError, with_config
 
 from planners.exact.units import Criterion
 from qenvs.errors import InputError, shorten
 from qstudy.files import read_text
+from qstudy.messages import counted, percent
+
+if TYPE_CHECKING:
+    import pandas
+
+    from qstudy.overall.scores import Overall
 
 FORMAT, FORMAT_VERSION = "queueing-envs results", 1
 MAX_BYTES = 1_000_000_000
@@ -18,7 +24,7 @@ OPTIMAL, LOWER_BOUND = "optimal", "lower_bound"
 Kind = Literal["optimal", "baseline", "planner", "agent", "saved", "function", "trainer"]
 
 # A policy that completes nothing has an infinite cost per completion. JSON has no such number.
-_with_infinity = with_config(ConfigDict(ser_json_inf_nan="strings"))
+with_infinity = with_config(ConfigDict(ser_json_inf_nan="strings"))
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,9 @@ class PolicyMap:
     regret: list[float]
     shares: list[list[int]]
 
+    def __repr__(self) -> str:
+        return f"PolicyMap({counted(len(self.cells), 'cell')})"
+
 
 @dataclass(frozen=True)
 class Decision:
@@ -87,7 +96,7 @@ class Decision:
     share: float
 
 
-@_with_infinity
+@with_infinity
 @dataclass(frozen=True)
 class Score:
     """How a policy does on a problem.
@@ -130,8 +139,18 @@ class Score:
     gap_interval: tuple[float, float] | None = None
     control_variate: bool = False
 
+    def __str__(self) -> str:
+        unit = " per completion" * (self.criterion == "customer")
+        cost = "unstable" if self.unstable else f"cost {self.cost:.6g}{unit}"
+        gap = "" if self.gap is None else f", gap {percent(self.gap)}"
+        warned = f", {counted(len(self.warnings), 'warning')}" * bool(self.warnings)
+        return f"{cost}{gap}, {self.method}{warned}"
 
-@_with_infinity
+    def __repr__(self) -> str:
+        return f"Score({self})"
+
+
+@with_infinity
 @dataclass(frozen=True)
 class Training:
     """How a policy was found.
@@ -165,6 +184,16 @@ class Training:
         """Whether a trainer took more env steps than it was given."""
         return self.budget is not None and (self.samples or 0) > self.budget
 
+    def __repr__(self) -> str:
+        parts = [
+            self.samples is not None and counted(self.samples, "step"),
+            self.is_over_budget and "over budget",
+            self.seconds is not None and f"{self.seconds:.1f} s",
+            self.aids and "model-aided",
+            self.curve and counted(len(self.curve), "curve point"),
+        ]
+        return f"Training({', '.join(str(part) for part in parts if part)})"
+
 
 @dataclass(frozen=True)
 class Run:
@@ -187,6 +216,10 @@ class Run:
     score: Score | None = None
     error: str | None = None
     file: str | None = None
+
+    def __repr__(self) -> str:
+        seed = "" if self.seed is None else f", seed {self.seed}"
+        return f"Run({self.policy!r}{seed}: {self.score or f'failed, {shorten(self.error)}'})"
 
 
 @dataclass(frozen=True)
@@ -213,6 +246,11 @@ class Reference:
     bound_method: str | None = None
     truncation: str | None = None
     settled: bool | None = None
+
+    def __repr__(self) -> str:
+        states = f", {counted(self.n_states, 'state')}" if self.n_states else ""
+        bound = "" if self.lower_bound is None else f", lower bound {self.lower_bound:.6g}"
+        return f"Reference({self.method}{states}{bound})"
 
 
 @dataclass(frozen=True)
@@ -246,6 +284,16 @@ class ProblemResults:
         """What its costs are counted per: `"average"` for time, `"customer"` for completions."""
         return "customer" if self.settings.get("criterion") == "customer" else "average"
 
+    def __repr__(self) -> str:
+        best = next((run.score for run in self.runs if run.kind == "optimal"), None)
+        optimum = f"optimum {best.cost:.6g}" if best else "not solved"
+        return f"ProblemResults({self.name!r}: {optimum}, {_tally(self.runs)})"
+
+
+def _tally(runs: list[Run]) -> str:
+    failed = sum(bool(run.error) for run in runs)
+    return counted(len(runs), "run") + f", {failed:,} failed" * bool(failed)
+
 
 @dataclass(frozen=True)
 class Results:
@@ -278,10 +326,28 @@ class Results:
         """The runs that failed, each with its problem's name."""
         return [(each.name, run) for each in self.problems for run in each.runs if run.error]
 
+    def overall(self) -> "Overall | None":
+        """Return each method's score across the problems, or None unless two or more are solved."""
+        from qstudy.overall.scores import overall  # it builds on this module
+
+        return overall(self)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """Return a pandas data frame with one row per run, and the columns of `results.csv`."""
+        from qstudy.report.exports import runs_frame
+
+        return runs_frame(self)
+
+    def __repr__(self) -> str:
+        runs = _tally([run for each in self.problems for run in each.runs])
+        return f"Results({self.title!r}: {counted(len(self.problems), 'problem')}, {runs})"
+
 
 def results_json(results: Results) -> bytes:
     """Return the content of `results.json`."""
     content = json.loads(TypeAdapter(Results).dump_json(results))
+    if overall := results.overall():  # for other programs; reading the file computes it anew
+        content["overall"] = json.loads(TypeAdapter(type(overall)).dump_json(overall))
     return json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, **content}).encode()
 
 

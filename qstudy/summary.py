@@ -11,18 +11,24 @@ from planners.errors import OVERFLOW_WARNING
 from planners.estimates import mean_of
 from planners.exact.units import UNITS
 from qstudy.messages import counted, percent
-from qstudy.results import ProblemResults, Run, Score
+from qstudy.results import ProblemResults, Run, Score, with_infinity
 
 AT_CAPACITY = 0.01  # a policy that leaves a queue full this often is living off the limit
 _CONFIDENCE = 0.95
 
 
+@with_infinity
 @dataclass(frozen=True)
 class Spread:
     """A value, and an interval around it if there is one."""
 
     value: float
     interval: tuple[float, float] | None = None
+
+    def columns(self, name: str) -> dict[str, float | None]:
+        """Return the value and the interval's ends, as three columns of a table."""
+        low, high = self.interval or (None, None)
+        return {name: self.value, f"{name}_low": low, f"{name}_high": high}
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,12 @@ class Row:
     @property
     def label(self) -> str:
         """The name, marked if the agent had help from the model."""
-        return self.policy + (" (model-aided)" if self.typical.training.aids else "")
+        return label_of(self.policy, bool(self.typical.training.aids))
+
+
+def label_of(policy: str, is_aided: bool) -> str:
+    """Return a policy's name, marked as model-aided if it is and does not say so itself."""
+    return f"{policy} (model-aided)" if is_aided and policy != "model-aided" else policy
 
 
 def unit_of(score: Score) -> str:

@@ -62,4 +62,29 @@ def _show(results: "qstudy.Results", out: Path, as_json: bool) -> None:
         for problem in group:
             for caution in cautions(problem):
                 _say(f"Warning: {problem.name}: {caution}")
+    if not as_json:
+        _show_overall(results)
     typer.echo(results_json(results) if as_json else f"\nReport: {out / 'report.html'}")
+
+
+def _show_overall(results: "qstudy.Results") -> None:
+    """Last, so that it stays on the screen."""
+    from qstudy.overall.methods import listed
+    from qstudy.report import overall_tables
+
+    if (overall := results.overall()) is None:
+        return
+    across = f"Across {counted(len(overall.problems), 'problem')}"
+    tables = {
+        f"{across}: the interquartile mean (IQM) gap": overall_tables.score_table(overall),
+        "The share of runs within a gap": overall_tables.profile_table(overall),
+        "The chance that one method beats another": overall_tables.chance_table(overall),
+    }
+    for title, table in tables.items():
+        if table.rows:
+            typer.echo(f"\n{title}\n{aligned([table.headings, *table.rows], '  ')}")
+    if overall.unscored:
+        names = listed(overall.unscored)
+        typer.echo(f"\nBaselines that only some problems have get no score of their own: {names}.")
+    for caution in overall.cautions:
+        _say(f"Warning: {across}: {caution}")

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from qstudy.folder import Folder
 from qstudy.report import exports
+from qstudy.report.overall_tables import overall_files
 from qstudy.report.tables import study_table
 from qstudy.results import Results
 
@@ -31,7 +32,8 @@ def write_into(results: Results, folder: Folder) -> Path:
         "summary.tex": exports.latex(table),
         "performance.csv": exports.performance_csv(results),
     }
-    folder.replace("tables", tables)
+    overall = results.overall()
+    folder.replace("tables", tables | (overall_files(overall) if overall else {}))
     page, figures = render(results)
     folder.replace("figures", figures)
     folder.write("report.html", page.encode())

@@ -62,7 +62,8 @@ def chart_files(figure: Figure) -> dict[str, bytes]:
     return files
 
 
-def _canvas(height: float) -> tuple[Figure, Axes]:
+def canvas(height: float) -> tuple[Figure, Axes]:
+    """Return an empty chart."""
     figure = Figure((_WIDTH, height), layout="constrained")
     return figure, figure.add_subplot()
 
@@ -74,7 +75,8 @@ def _short(text: str, width: int = 22) -> str:
     return textwrap.fill(text, width, break_on_hyphens=False)
 
 
-def _gap_scale(axes: Axes, which: str, gaps: Sequence[float], unit: str, room: float = 1.5) -> None:
+def gap_scale(axes: Axes, which: str, gaps: Sequence[float], unit: str, room: float = 1.5) -> None:
+    """Make the "x" or the "y" axis one of gaps, wide enough for these."""
     gaps = [gap for gap in gaps if math.isfinite(gap)] or [1.0]
     least = math.floor(math.log10(max(min(gaps), _LINEAR_BELOW / 10)))
     top = max(*gaps, 10.0 ** (least + 1) / room * 1.1) * room
@@ -92,23 +94,44 @@ def _gap_scale(axes: Axes, which: str, gaps: Sequence[float], unit: str, room: f
     axis.grid(True)
 
 
-def _ends(spread: Spread) -> tuple[float, float]:
+def ends(spread: Spread) -> tuple[float, float]:
+    """Return what can be drawn of an interval."""
     low, high = spread.interval or (spread.value, spread.value)
     return low, high if math.isfinite(high) else spread.value
 
 
 def _mark(axes: Axes, spread: Spread, place: float, shade: str) -> None:
-    axes.plot(_ends(spread), [place, place], color=shade, lw=2, alpha=0.55)
+    axes.plot(ends(spread), [place, place], color=shade, lw=2, alpha=0.55)
     axes.plot(spread.value, place, "o", color=shade, ms=6, mec="white", mew=0.6)
 
 
 def _legend(figure: Figure, colours: Colours) -> None:
-    marks = [Line2D([], [], color=shade, marker="o", ms=5) for shade in colours.values()]
+    marks = {name: Line2D([], [], color=shade, marker="o", ms=5) for name, shade in colours.items()}
+    legend(figure, marks)
+
+
+def legend(figure: Figure, lines: dict[str, Line2D]) -> None:
+    """Name some lines above a chart, which grows to make room."""
+    marks = list(lines.values())
     # matplotlib hides a label that starts with an underscore.
-    labels = [f" {_short(label, 32)}" for label in colours]
+    labels = [f" {_short(label, 32)}" for label in lines]
     columns = 3 if max(map(len, labels)) < 19 else 2
     figure.legend(marks, labels, loc="outside upper center", ncols=columns, handletextpad=0.3)
     figure.set_figheight(figure.get_figheight() + 0.24 * math.ceil(len(labels) / columns))
+
+
+def marks_chart(marks: list[tuple[str, Spread, str]], colours: Colours) -> tuple[Figure, Axes]:
+    """Return a chart with a line for each label: a dot, its interval and some text."""
+    figure, axes = canvas(0.75 + 0.32 * len(marks))
+    for place, (label, spread, text) in enumerate(marks):
+        _mark(axes, spread, place, colours.get(label, GREY))
+        offset: Any = {"xytext": (7, 0), "textcoords": "offset points", "va": "center"}
+        beside = max(ends(spread)[1], 0)  # or the line at 0 would run through the text
+        axes.annotate(text, (beside, place), fontsize=8.5, color=INK, **offset)
+    axes.set_yticks(range(len(marks)), [_short(label) for label, _, _ in marks])
+    axes.set_ylim(len(marks) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    return figure, axes
 
 
 def gap_chart(rows: list[Row], colours: Colours) -> Figure | None:
@@ -120,18 +143,10 @@ def gap_chart(rows: list[Row], colours: Colours) -> Figure | None:
     if not shown:
         return None
     unit = unit_of(rows[0].score)
-    figure, axes = _canvas(0.75 + 0.32 * len(shown))
-    for place, (row, spread) in enumerate(shown):
-        _mark(axes, spread, place, colours.get(row.label, GREY))
-        text = percent(spread.value) if exact else signed(spread.value)
-        offset: Any = {"xytext": (7, 0), "textcoords": "offset points", "va": "center"}
-        beside = max(_ends(spread)[1], 0)  # or the line at 0 would run through the text
-        axes.annotate(text, (beside, place), fontsize=8.5, color=INK, **offset)
-    axes.set_yticks(range(len(shown)), [_short(row.label) for row, _ in shown])
-    axes.set_ylim(len(shown) - 0.4, -0.6)
-    axes.tick_params(axis="y", length=0)
+    in_words = percent if exact else signed
+    figure, axes = marks_chart([(row.label, x, in_words(x.value)) for row, x in shown], colours)
     if exact:
-        _gap_scale(axes, "x", [end for _, spread in shown for end in _ends(spread)], unit, room=5)
+        gap_scale(axes, "x", [end for _, spread in shown for end in ends(spread)], unit, room=5)
     else:
         axes.axvline(0, color=INK, lw=0.8)
         axes.margins(x=0.18)
@@ -144,7 +159,7 @@ def overview_chart(problems: dict[str, list[Row]], colours: Colours) -> Figure:
     used = {row.label for rows in problems.values() for row in rows}
     colours = {label: shade for label, shade in colours.items() if label in used}
     most = max(sum(row.label in colours for row in rows) for rows in problems.values())
-    figure, axes = _canvas(0.7 + (0.3 + 0.08 * most) * len(problems))
+    figure, axes = canvas(0.7 + (0.3 + 0.08 * most) * len(problems))
     for place, rows in enumerate(problems.values()):
         learned = [row for row in rows if row.label in colours]
         learned.sort(key=lambda row: list(colours).index(row.label))
@@ -161,7 +176,7 @@ def overview_chart(problems: dict[str, list[Row]], colours: Colours) -> Figure:
     axes.set_ylim(len(problems) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0)
     spreads = [row.gap for rows in problems.values() for row in rows[1:] if row.gap]
-    _gap_scale(axes, "x", [end for spread in spreads for end in _ends(spread)], "")
+    gap_scale(axes, "x", [end for spread in spreads for end in ends(spread)], "")
     _legend(figure, {**colours, "baselines": GREY})
     return figure
 
@@ -171,11 +186,11 @@ def learning_chart(rows: list[Row], colours: Colours) -> Figure | None:
     learners = [row for row in rows if any(gap < math.inf for _, gap in row.typical.training.curve)]
     if not learners:
         return None
-    figure, axes = _canvas(3.1)
+    figure, axes = canvas(3.1)
     seen = [gap for row in learners for gap in _curve(axes, row, colours[row.label])]
     others = [r for r in rows if not r.typical.training.curve and r.typical.kind != "optimal"]
     levels = [(row.gap.value, row) for row in others if row.gap and row.gap.value < math.inf]
-    _gap_scale(axes, "y", seen + [gap for gap, _ in levels], unit_of(rows[0].score))
+    gap_scale(axes, "y", seen + [gap for gap, _ in levels], unit_of(rows[0].score))
     axes.set_xlim(left=0)
     axes.set_xlabel("Env steps")
     axes.xaxis.set_major_locator(MaxNLocator(5))
@@ -232,16 +247,16 @@ def sweep_chart(keyword: str, points: list[tuple[Any, list[Row]]]) -> Figure | N
     if not lines:
         return None
     unit = next(unit_of(row.score) for _, rows in points for row in rows)
-    figure, axes = _canvas(3.0)
+    figure, axes = canvas(3.0)
     colours = {label: colour(index) for index, label in enumerate(sorted(lines))}
     for label, line in lines.items():
         at, spreads = zip(*sorted(line, key=lambda point: point[0]), strict=True)
         axes.plot(at, [each.value for each in spreads], "o-", color=colours[label], ms=4)
-        low, high = zip(*map(_ends, spreads), strict=True)
+        low, high = zip(*map(ends, spreads), strict=True)
         axes.fill_between(at, low, high, color=colours[label], alpha=0.18, lw=0)
     if exact:
-        ends = [end for line in lines.values() for _, spread in line for end in _ends(spread)]
-        _gap_scale(axes, "y", ends, unit)
+        gaps = [end for line in lines.values() for _, spread in line for end in ends(spread)]
+        gap_scale(axes, "y", gaps, unit)
     else:
         axes.set_ylabel(f"Cost{unit} (estimated where simulated)")
     if not numeric:

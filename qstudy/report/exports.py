@@ -4,11 +4,15 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from planners.frames import frame
 from qstudy.report.tables import Table
 from qstudy.results import LOWER_BOUND, ProblemResults, Results, Run
-from qstudy.summary import gap_bound, paired_difference, summarise, yardstick
+from qstudy.summary import Spread, gap_bound, paired_difference, summarise, yardstick
+
+if TYPE_CHECKING:
+    import pandas
 
 _RUN_COLUMNS = (
     *("problem", "policy", "seed", "cost", "gap", "method", "cost_low", "cost_high", "kind"),
@@ -22,6 +26,12 @@ _SUMMARY_COLUMNS = (
     *("gap_high", "model_aids", "samples", "cpu_seconds", "discount_gap", "gap_at_most"),
     *("episode_cost", *_LATEST),
 )
+_TYPES = {  # that a column with empty cells would not get by itself
+    "Int64": "seed samples budget",
+    "boolean": "unstable trapped kept_start over_budget",
+    "float64": "cost gap cost_low cost_high cpu_seconds discount_gap overflow_probability "
+    "gap_at_most difference difference_low difference_high episode_cost",
+}
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -43,16 +53,13 @@ def _cell(value: Any) -> Any:
     return f"'{value}" if is_formula else value
 
 
-def _csv(columns: Iterable[str], rows: Iterable[dict[str, Any]]) -> bytes:
+def csv_of(columns: Iterable[str], rows: Iterable[dict[str, Any]]) -> bytes:
+    """Return rows as CSV."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(columns), lineterminator="\n")
     writer.writeheader()
     writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
     return text.getvalue().encode()
-
-
-def _ends(name: str, interval: tuple[float, float] | None) -> dict[str, float]:
-    return {f"{name}_low": interval[0], f"{name}_high": interval[1]} if interval else {}
 
 
 def _effort(run: Run) -> dict[str, Any]:
@@ -79,16 +86,14 @@ def _run_rows(problem: ProblemResults) -> Iterator[dict[str, Any]]:
         for name in ("cost", "gap", "method", "overflow_probability", "unstable", *_LATER):
             row[name] = getattr(run.score, name)
         if not run.score.unstable:
-            row |= _ends("cost", run.score.interval)
+            row |= Spread(run.score.cost, run.score.interval).columns("cost")
             row["gap_at_most"] = gap_bound(problem, run.score.cost)
         if other and (difference := paired_difference(run, other)):
-            row |= {"paired_with": other.policy, "difference": difference.value}
-            row |= _ends("difference", difference.interval)
+            row |= {"paired_with": other.policy, **difference.columns("difference")}
         yield row
 
 
-def runs_csv(results: Results) -> bytes:
-    """Return `results.csv`: one row per run, and one column per swept keyword."""
+def _all_run_rows(results: Results) -> tuple[list[str], Iterator[dict[str, Any]]]:
     swept = dict.fromkeys(f"sweep.{key}" for each in results.problems for key in each.point)
     rows = (
         {"problem": each.name, "group": each.group, "criterion": each.criterion, **row}
@@ -96,15 +101,28 @@ def runs_csv(results: Results) -> bytes:
         for each in results.problems
         for row in _run_rows(each)
     )
-    return _csv([*_RUN_COLUMNS, *swept, "error", *_LATER, *_LATEST], rows)
+    return [*_RUN_COLUMNS, *swept, "error", *_LATER, *_LATEST], rows
+
+
+def runs_csv(results: Results) -> bytes:
+    """Return `results.csv`: one row per run, and one column per swept keyword."""
+    return csv_of(*_all_run_rows(results))
+
+
+def runs_frame(results: Results) -> "pandas.DataFrame":
+    """Return the same as a data frame, without the lower bounds, which are no runs."""
+    columns, rows = _all_run_rows(results)
+    runs = [row for row in rows if row["method"] != "bound"]
+    types = {name: kind for kind, names in _TYPES.items() for name in names.split()}
+    return frame({name: [row.get(name) for row in runs] for name in columns}).astype(types)
 
 
 def summary_csv(results: Results) -> bytes:
     """Return one row per problem and policy, with the medians over seeds in full precision."""
     rows = (
         {"problem": problem.name, "policy": row.policy, "method": row.score.method}
-        | {"seeds": len(row.runs), "cost": row.cost.value, **_ends("cost", row.cost.interval)}
-        | ({"gap": row.gap.value, **_ends("gap", row.gap.interval)} if row.gap else {})
+        | {"seeds": len(row.runs), **row.cost.columns("cost")}
+        | (row.gap.columns("gap") if row.gap else {})
         | {"cpu_seconds": row.seconds, "gap_at_most": row.gap_bound, **_effort(row.typical)}
         | {"episode_cost": row.episode_cost, "criterion": problem.criterion}
         | {"start": row.typical.training.start, "kept_start": row.typical.training.kept_start}
@@ -112,7 +130,7 @@ def summary_csv(results: Results) -> bytes:
         for problem in results.problems
         for row in summarise(problem)
     )
-    return _csv(_SUMMARY_COLUMNS, rows)
+    return csv_of(_SUMMARY_COLUMNS, rows)
 
 
 def performance_csv(results: Results) -> bytes:
@@ -126,7 +144,7 @@ def performance_csv(results: Results) -> bytes:
         for measure, places in run.score.performance.items()
         for item in places.items()
     )
-    return _csv(columns, (dict(zip(columns, row, strict=True)) for row in rows))
+    return csv_of(columns, (dict(zip(columns, row, strict=True)) for row in rows))
 
 
 def markdown(table: Table) -> bytes:

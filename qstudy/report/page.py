@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 
 from planners.exact.units import UNITS
 from qstudy.messages import counted, percent
-from qstudy.report import charts, panels, tables
+from qstudy.overall.scores import MOST_PAIRED, Overall
+from qstudy.report import charts, overall_charts, overall_tables, panels, tables
 from qstudy.report.colours import colour
 from qstudy.report.tables import Table
 from qstudy.report.terms import terms_in
@@ -26,6 +27,11 @@ from qstudy.summary import Row, cautions, omissions, summarise, unit_of, yardsti
 _MOST_SECTIONS, _MOST_DIAGNOSES, _MOST_SWEEP_CHARTS, _MOST_CAUTIONS = 24, 16, 6, 12
 _OPEN_DIAGNOSES = 2
 _PER_COMPLETION = " Costs and gaps are per completion."
+_SCORES = "The interquartile mean gap. Further left is better, and a bar is the 95% interval."
+_PROFILES = (
+    "Performance profiles: the share of runs that come within each gap. Higher is better, and a "
+    "band is the 95% interval at each gap."
+)
 _OF_INTEREST = ("saved", "trainer", "agent", "function", "planner", "baseline")
 
 
@@ -41,6 +47,15 @@ class _Summary:
     note: str
     table: Table
     cautions: list[str]
+    charts: list[_Chart]
+
+
+@dataclass(frozen=True)
+class _Lead:
+    overall: Overall
+    scores: Table
+    profiles: Table
+    chances: Table
     charts: list[_Chart]
 
 
@@ -74,6 +89,7 @@ def _templates() -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
     )
     environment.globals.update(side=panels.SIDE, fading=panels.FADING, counted=counted)
+    environment.globals.update(most_paired=MOST_PAIRED)
     return environment
 
 
@@ -105,6 +121,7 @@ class _Page:
                 results=self.results,
                 runs=sum(len(problem.runs) for problem in self.results.problems),
                 units=_units(self.results),
+                lead=self._lead(),
                 overview=self._overview(),
                 summaries=[self._summary(name, group) for name, group in groups.items()],
                 sections=[self._section(*each) for each in enumerate(shown[:_MOST_SECTIONS], 1)],
@@ -128,6 +145,19 @@ class _Page:
         name, files = self._file_name(*words), charts.chart_files(figure)
         self.figures |= {f"{name}.{suffix}": content for suffix, content in files.items()}
         return [_Chart(base64.b64encode(files["svg"]).decode(), caption)]
+
+    def _lead(self) -> _Lead | None:
+        if (overall := self.results.overall()) is None:
+            return None
+        scores = overall_charts.score_chart(overall, self._colours)
+        profiles = overall_charts.profile_chart(overall, self._colours)
+        return _Lead(
+            overall,
+            overall_tables.score_table(overall),
+            overall_tables.profile_table(overall),
+            overall_tables.chance_table(overall),
+            self._chart(scores, _SCORES, "overall") + self._chart(profiles, _PROFILES, "profile"),
+        )
 
     def _overview(self) -> _Chart | None:
         rows = {

@@ -1,0 +1,1 @@
+"""One score across a study's problems, for each method."""
