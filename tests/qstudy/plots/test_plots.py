@@ -14,7 +14,7 @@ from qstudy.running.maps import choose_views
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # tiny capacities
 
 POLLING = qenvs.Polling(capacity=8)
-CRISS_CROSS = qenvs.NetworkScheduling(capacity=12)
+CRISS_CROSS = qenvs.NetworkScheduling()
 
 
 def labels(axes):
