@@ -7,6 +7,7 @@ import faulthandler
 import os
 import pickle
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -50,6 +51,7 @@ def call(function: Callable[[], T], folder: Path) -> T:
             code = process.wait()
         finally:
             _stop(process.pid)
+            process.wait()
     with suppress(FileNotFoundError):
         return pickle.loads((folder / _ANSWER).read_bytes())
     dumped = (folder / _STACK).read_text("utf-8") if (folder / _STACK).exists() else ""
@@ -68,7 +70,7 @@ def _stop(pid: int) -> None:
 def serve() -> None:
     """Answer the call that waits in the folder on the command line."""
     folder = Path(sys.argv.pop())
-    threading.Thread(target=_end_with_caller, args=(os.dup(0),), daemon=True).start()
+    threading.Thread(target=_end_with_caller, args=(os.dup(0), folder), daemon=True).start()
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     _note_sudden_ends(folder / _STACK)
     answer = pickle.loads((folder / _CALL).read_bytes())()
@@ -79,8 +81,9 @@ def serve() -> None:
     timer.start()
 
 
-def _end_with_caller(pipe: int) -> None:
+def _end_with_caller(pipe: int, folder: Path) -> None:
     os.read(pipe, 1)  # nothing is ever written, so this returns when the caller is gone
+    shutil.rmtree(folder, ignore_errors=True)
     _stop(os.getpid())
 
 

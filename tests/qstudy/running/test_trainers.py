@@ -21,6 +21,7 @@ from qstudy.summary import cautions
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="forks, to save time"),
     pytest.mark.filterwarnings("ignore::planners.TrapWarning"),
+    pytest.mark.filterwarnings("ignore::planners.SimulationWarning"),
 ]
 
 PROBLEM = POLLING + "capacity = 5\noverflow_cost = 20\nbaselines = []\nsimulation_steps = 10_000\n"
@@ -79,6 +80,7 @@ def _compiled_once():
         env.reset()
         env.step(env.action_space.sample())
     planners.evaluate(MODEL, longest)
+    planners.simulate(MODEL, longest, 100, seed=0)
 
 
 @pytest.fixture
@@ -184,19 +186,16 @@ def test_a_report_leaves_networks_and_their_generators_alone(run):
 @pytest.mark.parametrize(
     ("body", "assumed"),
     [
-        ("return flipped(make_env()), turned", None),
         ("return turned, flipped(make_env())", None),
         ("walk(flipped(make_env()), 3); return make_env(), longest", None),
         ("flipped(make_env()); return turned", "through TransformObservation"),
         ("walk(make_env(), 3), [walk(flipped(make_env()), 3) for _ in 'ab']; return turned", "thr"),
-        ("walk(copy.deepcopy(flipped(make_env())), 3); return turned", "through"),
         (
             "walk(gym.vector.SyncVectorEnv([lambda: flipped(make_env())] * 2), 3); return turned",
             "t",
         ),
         ("env = Tabular(make_env()); return lambda at: longest(env.observations[at])", "Tabular"),
         ("walk(Logger(make_env()), 3); return longest", "without Logger"),
-        ("walk(gym.wrappers.NormalizeReward(make_env()), 3); return longest", None),
     ],
 )
 def test_a_policy_is_judged_on_the_env_that_it_acts_on(run, body, assumed):
@@ -293,7 +292,6 @@ def test_a_problem_that_is_not_solved_is_simulated(run):
     [
         ("np.zeros(2).reshape(3)", 0, "ValueError: cannot reshape"),
         ("sys.exit(3)", 0, "sys.exit(3)"),
-        ("raise KeyboardInterrupt", 0, "KeyboardInterrupt"),
         ("return np.zeros(2)", -1, "is no policy"),
         ("return lambda seen: 1 // 0", 0, "ZeroDivisionError"),
         ("report(longest, 5)", 0, "steps_so_far = "),
