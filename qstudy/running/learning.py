@@ -69,7 +69,7 @@ def train(
         seconds=stopwatch.seconds(),
         samples=int(agent.num_timesteps),
         # The variance-reduced reward has another discounted optimum than the model's own.
-        discount=None if keys.variance_reduction else float(agent.gamma),
+        discount=None if keys.variance_reduction else _discount(agent),
         aids=list(agents.aids(agent)),
         hyperparameters=keys.hyperparameters,
         start=keys.start,
@@ -84,8 +84,13 @@ def describe(policy: Any) -> Training:
     """Return what a saved agent tells of its training."""
     agent = policy.given if isinstance(policy, RealEnv) else policy.agent
     aids = list(import_agents().aids(agent))
-    discount = None if any("reward" in aid for aid in aids) else float(agent.gamma)
+    discount = None if any("reward" in aid for aid in aids) else _discount(agent)
     return Training(samples=int(agent.num_timesteps), discount=discount, aids=aids)
+
+
+def _discount(agent: Any) -> float | None:
+    """ARS compares whole episodes, and has none."""
+    return float(agent.gamma) if hasattr(agent, "gamma") else None
 
 
 class _Stopwatch:
