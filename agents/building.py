@@ -9,11 +9,13 @@ from stable_baselines3.common.utils import LinearSchedule
 from agents.features import scaling_kwargs
 from agents.masked_policy import MaskedPolicy
 from agents.scoring_policy import MaskedScoringPolicy, ScoringPolicy, WithRawObservation
-from agents.settings import ACTIVATIONS, CLASSES, Settings
+from agents.settings import ACTIVATIONS, ACTOR_CRITICS, CLASSES, Settings
 from agents.structure import structure_of
 from agents.vec_env import QueueingVecEnv
 from planners.learning.softening import Softened
 from qenvs import InputError
+
+_POLICIES: dict[str, Any] = {"maskable_ppo": MaskedPolicy, "recurrent_ppo": "MlpLstmPolicy"}
 
 
 def build_agent(
@@ -29,7 +31,7 @@ def build_agent(
         keywords["learning_rate"] = LinearSchedule(keywords["learning_rate"], 0.0, 1.0)
     own = scaling_kwargs(env.model) if settings.scale_observations else {}
     own |= {"net_arch": settings.net_arch, "activation_fn": ACTIVATIONS[settings.activation]}
-    policy: Any = MaskedPolicy if is_masked else "MlpPolicy"
+    policy = _POLICIES.get(algorithm, "MlpPolicy")
     if settings.network == "shared" or start is not None:
         policy = MaskedScoringPolicy if is_masked else ScoringPolicy
         structure = structure_of(env.model) if settings.network == "shared" else None
@@ -45,7 +47,7 @@ def build_agent(
         agent = CLASSES[algorithm](policy, env, seed=seed, **keywords)
     except (AssertionError, MemoryError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"{algorithm} refuses these hyperparameters: {error}") from error
-    if algorithm != "dqn":
+    if algorithm in ACTOR_CRITICS:
         # A random critic outweighs the first rewards, and can send the actor the wrong way.
         torch.nn.init.zeros_(agent.policy.get_parameter("value_net.weight"))
     return agent

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-ALGORITHMS = ("ppo", "maskable_ppo", "a2c", "dqn")
+ALGORITHMS = ("ppo", "maskable_ppo", "a2c", "dqn", "trpo", "qrdqn", "recurrent_ppo", "ars")
 """The names that `train` takes as `algorithm`."""
 
 _ATTRIBUTE = "queueing_aids"  # Stable-Baselines3 saves and restores a model's attributes

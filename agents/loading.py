@@ -6,7 +6,6 @@ import warnings
 import zipfile
 from pathlib import Path
 
-from sb3_contrib import RecurrentPPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -16,11 +15,9 @@ from planners.policies.copies import generators_kept
 from planners.policies.wrappers import EnvLike
 from qenvs import InputError
 
-_RECURRENT = "RecurrentPPO"
-
 
 def load(path: str | Path) -> BaseAlgorithm:
-    """Return a saved PPO, MaskablePPO, RecurrentPPO, A2C or DQN agent, on the CPU.
+    """Return a saved agent of any of the `ALGORITHMS`, whoever trained it, on the CPU.
 
     The file holds pickles, so load only what you would run as a script.
 
@@ -36,7 +33,7 @@ def load(path: str | Path) -> BaseAlgorithm:
         with generators_kept(), warnings.catch_warnings():
             # A DQN with n-step returns takes its own restored buffer for a user's.
             warnings.filterwarnings("ignore", r"`n_steps=\d+` is ignored")
-            return (CLASSES | {_RECURRENT: RecurrentPPO})[algorithm].load(file, device="cpu")
+            return CLASSES[algorithm].load(file, device="cpu")
     except Exception as error:  # unpickling runs the file's own code, which may raise anything
         raise InputError(
             f"{file} cannot be loaded as {algorithm}: {error!r}. Install the packages, and make "
@@ -84,15 +81,17 @@ def _algorithm(file: Path) -> str:
             "wrote."
         ) from None
     classes = json.dumps([saved.get("policy_class"), saved.get("rollout_buffer_class")])
-    if "exploration_rate" in saved and "n_quantiles" not in saved:
-        return "dqn"
-    if "sb3_contrib.common.recurrent" in classes:
-        return _RECURRENT
+    if "exploration_rate" in saved:
+        return "qrdqn" if "n_quantiles" in saved else "dqn"
+    if "sb3_contrib.common.recurrent" in classes or "_last_lstm_states" in saved:
+        return "recurrent_ppo"
     if "clip_range" in saved:
         return "maskable_ppo" if "sb3_contrib.common.maskable" in classes else "ppo"
-    if "gae_lambda" in saved and "batch_size" not in saved:
-        return "a2c"
+    for attribute, algorithm in ("cg_max_steps", "trpo"), ("n_delta", "ars"), ("gae_lambda", "a2c"):
+        if attribute in saved:
+            return algorithm
+    names = ", ".join(each.__name__ for each in CLASSES.values())
     raise InputError(
-        f"{file} holds no PPO, MaskablePPO, RecurrentPPO, A2C or DQN model. Load it with its own "
-        "class, and pass it to planners.evaluate."
+        f"{file} holds no model of an algorithm with discrete actions ({names}). If it is one of "
+        "your own, load it with its class, and pass it to planners.evaluate."
     )

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
-from sb3_contrib import MaskablePPO
+from sb3_contrib import ARS, QRDQN, TRPO, MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 from torch import nn
@@ -23,7 +23,13 @@ CLASSES: dict[str, type[BaseAlgorithm]] = {
     "maskable_ppo": MaskablePPO,
     "a2c": A2C,
     "dqn": DQN,
+    "trpo": TRPO,
+    "qrdqn": QRDQN,
+    "recurrent_ppo": RecurrentPPO,
+    "ars": ARS,
 }
+PLAIN_ACTORS = ("maskable_ppo", "ppo", "a2c", "trpo")  # these can be cloned, shared or started
+ACTOR_CRITICS = (*PLAIN_ACTORS, "recurrent_ppo")  # these can make several choices per step
 ACTIVATIONS = {"relu": nn.ReLU, "tanh": nn.Tanh, "silu": nn.SiLU}
 NETWORKS = ("mlp", "shared")
 USUAL_STEPS = 1_000_000
@@ -36,7 +42,14 @@ _LEAST_ROLLOUTS = 60  # a short run gets fewer copies, so that it still has this
 _LEAST_BATCH = 64
 _MANY_COUNTS = 16
 _MOST_ROLLOUT = 10**8
-_RESERVED = ("policy", "env", "seed", "_init_setup_model")
+_RESERVED = ("policy", "env", "seed", "_init_setup_model", "n_eval_episodes")
+# What a file of defaults means if it leaves these out. At these values they change nothing.
+_OFF = {
+    "fit_potential": False,
+    "full_queue_charge": 0.0,
+    "long_queue_share": 0.0,
+    "entropy_decay": 1.0,
+}
 _COUNTS = {
     "n_envs": (1, 2**16),
     "n_steps": (1, 10**6),
@@ -50,6 +63,8 @@ _COUNTS = {
     "max_episode_steps": (-1, 10**15),
     "clone_steps": (1, 10**7),
     "threads": (1, 1024),
+    "n_delta": (1, 10**4),
+    "n_critic_updates": (0, 10**4),
     "verbose": (0, 2),
 }
 _NUMBERS = {
@@ -58,6 +73,9 @@ _NUMBERS = {
     **dict.fromkeys(("ent_coef", "vf_coef", "max_grad_norm", "rms_prop_eps"), (0.0, 1e9)),
     **dict.fromkeys(("clip_range", "clip_range_vf", "target_kl"), (1e-9, 1e9)),
     "exploration": (1e-4, 0.5),
+    "full_queue_charge": (0.0, 1e6),
+    "long_queue_share": (0.0, 0.5),
+    "entropy_decay": (1e-9, 1.0),
     "exploration_fraction": (1e-9, 1.0),
 }
 _SCHEDULES = ("learning_rate", "clip_range", "clip_range_vf")
@@ -66,6 +84,7 @@ _FLAGS = (
     "anneal_learning_rate",
     "scale_observations",
     "scale_rewards",
+    "fit_potential",
     "normalize_advantage",
     "use_rms_prop",
 )
@@ -86,12 +105,17 @@ class Settings:
     clone_steps: int
     exploration: float
     threads: int
+    fit_potential: bool
+    full_queue_charge: float
+    long_queue_share: float
+    entropy_decay: float
     keywords: dict[str, Any]
+    defaults: dict[str, Any]
 
     @property
     def rollout(self) -> int:
         """The env steps between two updates."""
-        return self.n_envs * _ticks(self.keywords)
+        return self.n_envs * _ticks(vars(self) | self.keywords)
 
     def spelt_out(self, model: Model, has_start: bool) -> dict[str, Any]:
         """Return them as hyperparameters, less the later ones that say nothing here.
@@ -99,10 +123,14 @@ class Settings:
         Stored runs are known by these, and must keep their keys.
         """
         values = asdict(self)
+        del values["defaults"]
         if not has_start:
             del values["exploration"]
         if self.network == "mlp" and not _is_large(model):
             del values["network"]
+        for name, off in _OFF.items():
+            if values[name] == off == self.defaults[name]:
+                del values[name]
         return values.pop("keywords") | values
 
 
@@ -136,12 +164,16 @@ def settings_for(
     steps: int,
     model: Model | None = None,
     has_start: bool = False,
+    folder: str = ".",
 ) -> Settings:
-    """Return the settings for a run of `steps`. The default network depends on the model."""
+    """Return the settings for a run of `steps`. The default network depends on the model.
+
+    The defaults are those in `folder`, within `configs/agents`.
+    """
     checks.choice("algorithm", algorithm, CLASSES)
     if not isinstance(given, Mapping | None):
         raise InputError(f"hyperparameters = {shorten(given)}: give a dict of names and values.")
-    own = [field.name for field in fields(Settings) if field.name != "keywords"]
+    own = [field.name for field in fields(Settings) if field.name not in ("keywords", "defaults")]
     theirs = [
         name for name in inspect.signature(CLASSES[algorithm]).parameters if name not in _RESERVED
     ]
@@ -151,7 +183,7 @@ def settings_for(
     shares = (
         model is not None
         and _is_large(model)
-        and algorithm != "dqn"
+        and algorithm in PLAIN_ACTORS
         and not has_own_inputs(given or {})
     )
     network = (given or {}).get("network", "shared" if shares else "mlp")
@@ -162,20 +194,40 @@ def settings_for(
         "start": has_start,
     }
     values = {"max_episode_steps": horizon, "network": network, "exploration": _EXPLORATION}
-    values |= _defaults(algorithm, tables)
-    values = {name: _checked(name, value) for name, value in {**values, **(given or {})}.items()}
+    defaults = values | _OFF | _defaults(f"{folder}/{algorithm}", tables)
+    values = {name: _checked(name, value) for name, value in {**defaults, **(given or {})}.items()}
+    if algorithm == "ars":
+        _check_episodes(values)
     _shrink(values, steps, given or {})
     if values["n_envs"] * _ticks(values) > _MOST_ROLLOUT:
         raise InputError(
             f"n_envs = {values['n_envs']:,} with {_ticks(values):,} ticks each is too long a "
             f"rollout. Lower either, so that their product is at most {_MOST_ROLLOUT:,}."
         )
-    return Settings(**{name: values.pop(name) for name in own}, keywords=values)
+    return Settings(**{name: values.pop(name) for name in own}, keywords=values, defaults=defaults)
 
 
-def _defaults(algorithm: str, tables: Mapping[str, bool]) -> dict[str, Any]:
+def now_and_earlier(
+    algorithm: str,
+    variance_reduction: bool,
+    given: Any,
+    horizon: int,
+    steps: int,
+    model: Model,
+    has_start: bool,
+) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """Return a run's hyperparameters, and those that earlier releases gave it if they differ."""
+    run = algorithm, variance_reduction, given, horizon, steps, model, has_start
+    now = settings_for(*run).spelt_out(model, has_start)
+    if not (configs_folder() / "agents" / "earlier" / f"{algorithm}.toml").is_file():
+        return now, None
+    earlier = settings_for(*run, folder="earlier").spelt_out(model, has_start)
+    return now, None if earlier == now else earlier
+
+
+def _defaults(file: str, tables: Mapping[str, bool]) -> dict[str, Any]:
     """Return a file's values, with those of its tables that apply laid over them."""
-    path = configs_folder() / "agents" / f"{algorithm}.toml"
+    path = configs_folder() / "agents" / f"{file}.toml"
     values = tomllib.loads(path.read_text(encoding="utf-8"))
     if values.pop("format", None) != _FORMAT:
         raise InputError(f"{path} must say format = {_FORMAT}. Reinstall queueing-envs.")
@@ -185,7 +237,20 @@ def _defaults(algorithm: str, tables: Mapping[str, bool]) -> dict[str, Any]:
     return values
 
 
+def _check_episodes(values: Mapping[str, Any]) -> None:
+    """ARS compares whole episodes, and miscounts its steps in several copies."""
+    if values["n_envs"] != 1:
+        raise InputError(f"n_envs = {values['n_envs']}: ars runs one episode at a time. Give 1.")
+    if values["max_episode_steps"] < 1:
+        raise InputError(
+            f"max_episode_steps = {values['max_episode_steps']}: ars learns from whole episodes. "
+            "Give their length, such as 200."
+        )
+
+
 def _ticks(values: Mapping[str, Any]) -> int:
+    if "n_delta" in values:
+        return 2 * values["n_delta"] * values["max_episode_steps"]
     return values["train_freq" if "train_freq" in values else "n_steps"]
 
 

@@ -5,21 +5,20 @@ the agent's own. Where actions move jobs, V looks through a decision by the rule
 step's reward shows at once how much better or worse than the rule's the agent's action was.
 """
 
-from typing import Any
-
 import numpy as np
 
+from agents.potential import Ticks
 from planners.policies.rule import Rule
 from planners.simulation.control_variate import ControlVariate, decided
 from planners.simulation.recording import Stretch
-from qenvs.description import Floats, State
+from qenvs.description import Floats
 
 _FIT_EVERY, _FIT_ON = 2**16, 2500  # steps, and of those
 _MEMORY = 0.95  # per fit
 
 
 class SteadiedReward:
-    """Gives the rewards of states and actions, and refits V as it sees them."""
+    """Gives the rewards of ticks, and refits V as it sees them."""
 
     def __init__(self, rule: Rule, path: Stretch) -> None:
         self._rule, self._generator = rule, np.random.default_rng(0)
@@ -28,10 +27,10 @@ class SteadiedReward:
         self._critic.refit()
         self._unfitted = 0
 
-    def __call__(self, states: State, actions: Any) -> Floats:
+    def __call__(self, ticks: Ticks) -> Floats:
         """Return the rewards. V changes only between calls, and only on earlier states."""
         critic, dynamics = self._critic, self._rule.model.dynamics
-        actions = dynamics.options(actions, len(states))
+        states, actions = ticks.states, ticks.actions
         costs = critic.steadied(states, actions)
         if critic.guide is not None and critic.potential is not None:
             posts, lumps = dynamics.decide(states, actions)

@@ -13,11 +13,21 @@ from agents.building import build_agent
 from agents.cloning import imitate, teacher_of
 from agents.guard import guarding_steps, keep_if_no_worse
 from agents.labels import record_aids
+from agents.potential import ShapedReward
 from agents.problem import problem_of
 from agents.rewards import TrainingVecEnv
-from agents.settings import USUAL_STEPS, Settings, has_own_inputs, settings_for, usual_steps
+from agents.settings import (
+    ACTOR_CRITICS,
+    PLAIN_ACTORS,
+    USUAL_STEPS,
+    Settings,
+    has_own_inputs,
+    settings_for,
+    usual_steps,
+)
 from agents.start import rule_of, watched
 from agents.steadied_reward import SteadiedReward
+from agents.updates import UpdateAdjuster
 from agents.variance_reduction import ExpectedReward
 from planners import checks
 from planners.learning.softening import Softened
@@ -53,7 +63,7 @@ def train(
 
     Args:
         env: An env id, a model or an env.
-        algorithm: `"maskable_ppo"`, `"ppo"`, `"a2c"` or `"dqn"`. Only the first sees the masks.
+        algorithm: One of `ALGORITHMS`. Only `"maskable_ppo"` sees the masks.
         steps: The budget of env steps, those of `clone` and `start` included. It is rounded down
             to whole rollouts, or up to one rollout if it is less. `agent.num_timesteps` is the
             number taken. By default 1,000,000, or with `start` in a model too large to solve, as
@@ -89,6 +99,8 @@ def train(
             cloning = min(settings.clone_steps, _MOST_CLONING * steps, steps - settings.rollout)
             ticks = max(int(cloning // settings.n_envs), 1)
             imitate(agent, simulator, plan.teacher, ticks, masked=algorithm == "maskable_ppo")
+        if algorithm in ACTOR_CRITICS:
+            callbacks.insert(0, UpdateAdjuster(simulator, settings))
         guarding = guarding_steps(_GUARDING * steps) if plan.rule else 0
         rest = (
             max((steps - guarding - agent.num_timesteps) // settings.rollout, 1) * settings.rollout
@@ -147,19 +159,9 @@ def _plan(
     settings = settings_for(
         algorithm, is_reduced, hyperparameters, horizon, steps, model, has_start
     )
-    if algorithm == "dqn" and len(model.dynamics.actions) > 1:
-        raise InputError(
-            f"algorithm = 'dqn' makes one choice per step, but {model.dynamics.name} has "
-            f"{model.dynamics.action_space()}. Use maskable_ppo, ppo or a2c."
-        )
     is_shared = settings.network == "shared"
     of_the_actor = {"clone": clone, "start": start, "network": "shared" if is_shared else None}
-    for name, value in of_the_actor.items():
-        if algorithm == "dqn" and value is not None:
-            raise InputError(
-                f"{name} = {shorten(value)} needs an actor to fit, and dqn has none. Use "
-                "maskable_ppo, ppo or a2c."
-            )
+    _check_algorithm(algorithm, model, of_the_actor, is_reduced)
     if has_start and clone is not None:
         raise InputError(
             f"start = {shorten(start)} and clone = {shorten(clone)} both say how the agent "
@@ -175,18 +177,41 @@ def _plan(
     return _Plan(model, algorithm, settings, steps, is_reduced, teacher, rule)
 
 
+def _check_algorithm(
+    algorithm: str, model: Model, of_the_actor: Mapping[str, Any], is_reduced: bool
+) -> None:
+    others = "Use maskable_ppo, ppo, a2c or trpo."
+    if algorithm not in ACTOR_CRITICS and len(model.dynamics.actions) > 1:
+        raise InputError(
+            f"algorithm = {algorithm!r} makes one choice per step, but {model.dynamics.name} has "
+            f"{model.dynamics.action_space()}. {others}"
+        )
+    for name, value in of_the_actor.items():
+        if algorithm not in PLAIN_ACTORS and value is not None:
+            raise InputError(
+                f"{name} = {shorten(value)} needs a stochastic actor without memory, and "
+                f"{algorithm} has none. {others}"
+            )
+    if algorithm == "ars" and is_reduced:
+        raise InputError(
+            f"variance_reduction = True changes the rewards, but ars reads the true ones. {others}"
+        )
+
+
 def _build(plan: _Plan, seed: int | None) -> tuple[BaseAlgorithm, TrainingVecEnv]:
     """Return the agent and its simulator. With a start, they have watched the rule."""
     model, settings, start = plan.model, plan.settings, None
-    expected: Any = None
+    shape: Any = None
     if plan.rule is not None:
         watching = int(min(_WATCHING * plan.steps, max(plan.steps - settings.rollout, 0)))
         path = watched(plan.rule, watching or 1, seed or 0)
         start = Softened.along(plan.rule, path.decisions, settings.exploration)
-        expected = SteadiedReward(plan.rule, path) if plan.variance_reduction else None
+        shape = SteadiedReward(plan.rule, path) if plan.variance_reduction else None
     elif plan.variance_reduction:
-        expected = ExpectedReward(model, settings.keywords["gamma"])
-    simulator = TrainingVecEnv(model, settings, expected)
+        shape = ExpectedReward(model, settings.keywords["gamma"])
+    if shape is None and settings.fit_potential:
+        shape = ShapedReward(model, settings.keywords.get("gamma", 1.0))
+    simulator = TrainingVecEnv(model, settings, plan.steps, shape)
     agent = build_agent(plan.algorithm, simulator, settings, start, seed)
     if start is not None:
         simulator.start_from(path.decisions)

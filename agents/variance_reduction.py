@@ -8,76 +8,46 @@ has the policy's average cost as its mean, whatever the policy. The closer V is 
 value function, the less it varies, and the sooner it shows what an action costs. Compare Dai and
 Gluzman, "Queueing network controls via deep reinforcement learning".
 
-V is the family's closed form, where there is one, plus a quadratic that least-squares temporal
-differences (LSTD) fit to the states that the agent visits. No state is ever enumerated.
+V is fitted to the states that the agent visits, as in `agents.potential`, but on all that could
+have followed them. No state is ever enumerated.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 import planners
-from planners.approximation.features import QUADRATIC, Features
-from planners.approximation.fitting import Evidence, Transitions
-from planners.approximation.potential import Potential
+from agents.potential import FittedPotential, Ticks, transitions
+from planners.approximation.features import distinct
+from planners.approximation.fitting import Transitions
 from qenvs import Model
 from qenvs.description import Floats, State
 
-_MOST_FEATURES = 300  # with more than this, the quadratic has no cross terms
-_FIT_EVERY = 4096  # steps
-_FIT_ON = 256  # of those
-_FORGETTING = 0.97  # per fit
+_MEMORY = 0.8
 _DISCOUNTS = 0.998, 0.9999  # in the fit alone, where one keeps V bounded under an unstable policy
-_RIDGE = 1e-5
-_FIRST_RIDGE = 3e-2  # fades, as the first fits rest on few states
-_FADING = 0.85
 _MOST_NUMBERS = 2**21  # in one batch of successors
 
 
-class Quadratic:
-    """A weighted sum of a model's quadratic features, which starts at 0."""
-
-    def __init__(self, model: Model) -> None:
-        self.features = Features(model, QUADRATIC, _MOST_FEATURES)
-        self.n_terms = len(self.features)
-        self.set_weights(np.zeros(self.n_terms))
-
-    def __call__(self, states: State, origins: State | int = 0) -> Floats:
-        return self._potential(states, origins)
-
-    def terms(self, states: State) -> Floats:
-        """Return one row per term and one column per state."""
-        return self.features.matrix(states).T
-
-    def set_weights(self, weights: Floats) -> None:
-        """Give each term its coefficient."""
-        self._potential = Potential(self.features, weights)
-
-
 class ExpectedReward:
-    """Gives the variance-reduced reward of states and actions, and refits V as it sees them.
+    """Gives the variance-reduced rewards of ticks, and refits V as it sees them.
 
-    The fit looks as far ahead as the agent's `gamma`, within limits.
+    The fit looks as far ahead as the agent's `gamma`, within limits. A large model has no features
+    that join two components. There the family's closed form, if it has one, is added to V.
     """
 
     def __init__(self, model: Model, gamma: float = 0.0) -> None:
-        self.dynamics, self.quadratic = model.dynamics, Quadratic(model)
-        self.closed_form: Callable[[State], Floats] | None = planners.approximate_values(model)
-        self._evidence = Evidence.empty(self.quadratic.features, float(np.clip(gamma, *_DISCOUNTS)))
-        self._extra_ridge = _FIRST_RIDGE
-        self._seen: list[tuple[State, Any]] = []
+        self.dynamics = model.dynamics
+        self.fitted = FittedPotential(model, float(np.clip(gamma, *_DISCOUNTS)), _MEMORY)
+        self.closed_form: Callable[[State], Floats] | None = None
+        if self.fitted.features.detail.products == "none":
+            self.closed_form = planners.approximate_values(model)
 
-    def __call__(self, states: State, actions: Any) -> Floats:
-        """Return the rewards. V changes only between calls, and only on earlier states."""
-        rewards = self.rewards(states, actions)
-        self._seen.append((states, np.array(actions).reshape(len(states), -1)))
-        if len(self._seen) * len(states) >= _FIT_EVERY:
-            states, actions = map(np.concatenate, zip(*self._seen, strict=True))
-            rows = np.linspace(0, len(states) - 1, _FIT_ON).astype(int)
-            self._fit(states[rows], actions[rows])
-            self._seen.clear()
+    def __call__(self, ticks: Ticks) -> Floats:
+        """Return the rewards. V changes only between calls, and only on earlier ticks."""
+        _, rows, places = distinct(np.hstack([ticks.states, ticks.actions]))
+        rewards = self.rewards(ticks.states[rows], ticks.actions[rows])[places]
+        self.fitted.note(ticks, self._as_expected)
         return rewards
 
     def rewards(self, states: State, actions: Any) -> Floats:
@@ -87,7 +57,7 @@ class ExpectedReward:
             halves = zip(np.array_split(states, 2), np.array_split(actions, 2), strict=True)
             return np.concatenate([self.rewards(*half) for half in halves])
         costs, owners, chances, successors = self._step(states, actions)
-        changes = self.quadratic(successors, states.take(owners, axis=0))
+        changes = self.fitted.potential(successors, states.take(owners, axis=0))
         return -(costs + np.bincount(owners, chances * changes))
 
     def _step(self, states: State, actions: Any) -> tuple[Floats, State, Floats, State]:
@@ -119,13 +89,12 @@ class ExpectedReward:
         np.minimum.at(values, owners, lumps + closed_form(posts))
         return values
 
-    def _fit(self, states: State, actions: Any) -> None:
-        costs, owners, chances, successors = self._step(states, actions)
-        flows = sparse.csr_array((chances, (owners, len(states) + np.arange(len(owners)))))
-        expected = Transitions(np.vstack([states, successors]), flows, np.ones(len(states)), costs)
-        self._evidence = self._evidence.faded(_FORGETTING).plus(expected)
-        # The ridge holds terms that the visited states do not tell apart at 0.
-        squares = self._evidence.squares[:-1] + self._evidence.squares[-1]
-        ridge = np.diag((_RIDGE + self._extra_ridge) * squares)
-        self.quadratic.set_weights(self._evidence.fit(ridge).weights)
-        self._extra_ridge *= _FADING
+    def _as_expected(self, ticks: Ticks) -> Transitions:
+        _, rows, places = distinct(np.hstack([ticks.states, ticks.actions]))
+        weights = np.bincount(places, ticks.weights)
+        numbers = len(rows) * ticks.states.shape[1] * (len(self.dynamics.events) + 1)
+        if numbers > 4 * _MOST_NUMBERS and len(rows) > 1:
+            return self._as_expected(ticks.every(-(-numbers // (4 * _MOST_NUMBERS))))
+        ticks = Ticks._make(each[rows] for each in ticks)
+        costs, *branches = self._step(ticks.states, ticks.actions)
+        return transitions(ticks._replace(costs=costs, weights=weights), *branches)

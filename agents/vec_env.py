@@ -93,6 +93,7 @@ class QueueingVecEnv(VecEnv):
         self._masks = info["action_mask"].view(np.bool_)
         self._returns += rewards
         self._length += 1
+        rewards = self._shaped(rewards)
         if not truncated[0]:
             return observations, rewards, truncated, [{} for _ in range(self.num_envs)]
         episode = {"l": self._length, "t": time.time() - self._created}
@@ -141,6 +142,10 @@ class QueueingVecEnv(VecEnv):
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         """Return True for `Monitor` alone, whose work this env does."""
         return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]
+
+    def _shaped(self, rewards: Floats) -> Floats:
+        """Return what the agent gets for a tick's rewards. No copy has restarted yet."""
+        return rewards
 
     def _restart(self, seed: int | None = None, options: Any = None) -> NDArray[np.float32]:
         observations, info = self._batch.reset(seed=seed, options=options)

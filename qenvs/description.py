@@ -123,6 +123,9 @@ class Averages:
     event_rates: Floats
     events: Sequence[Event]
 
+    def __repr__(self) -> str:
+        return f"Averages(components={len(self.mean)}, events={len(self.events)})"
+
     def flow(self, kind: int, source: int | None = None, target: int | None = None) -> float:
         """Return the total rate of the events of one kind, from `source` and to `target`."""
         return float(

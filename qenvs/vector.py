@@ -126,6 +126,15 @@ class QueueingVectorEnv(RunsModel, VectorEnv):
         """A copy of each env's state: its observation, and its controls at 0."""
         return self._batch.states.copy()
 
+    def move(self, copies: Flags, states: State) -> Observations:
+        """Put some copies into states that the model can reach, and return all observations.
+
+        Unlike `reset`, this checks nothing, and the copies' episodes go on.
+        """
+        dynamics, batch = self.model.dynamics, self._batch
+        batch.states[copies], batch.masks[copies] = states, dynamics.masks(states)
+        return dynamics.observe(batch.states)
+
     def render(self) -> Any:
         """Return one frame per copy."""
         if self.render_mode is None:
@@ -159,12 +168,12 @@ class QueueingVectorEnv(RunsModel, VectorEnv):
     def _restart(
         self, chosen: Flags, states: State | None = None
     ) -> tuple[Observations, NDArray[np.int8]]:
-        dynamics, batch = self.model.dynamics, self._batch
-        states = dynamics.start[None] if states is None else states
-        batch.states[chosen], batch.masks[chosen] = states, dynamics.masks(states)
+        observations = self.move(
+            chosen, self.model.dynamics.start[None] if states is None else states
+        )
         self._deadlines[chosen] = self._steps + self._horizon
         self._next_deadline = int(self._deadlines.min())
-        return dynamics.observe(batch.states), batch.masks.copy()
+        return observations, self._batch.masks.copy()
 
     def _info(self, masks: NDArray[np.int8]) -> dict[str, Any]:
         present = np.empty(self.num_envs, dtype=bool)

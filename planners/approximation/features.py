@@ -13,6 +13,7 @@ stands still in between, so that a short table holds a shape even for a queue wi
 """
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import combinations, product
 from typing import Literal, NamedTuple
 
@@ -168,6 +169,7 @@ def _shapes(component: Component, decays: Sequence[float], reach: int) -> Floats
     return np.column_stack([levels, *when_empty, *when_full])
 
 
+@cache
 def key_factors(count: int) -> State:
     """Return the numbers whose wrapping sum of products with a state is that state's key."""
     return np.random.default_rng(0).integers(-(2**63), 2**63, count) | 1

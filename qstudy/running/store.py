@@ -26,6 +26,10 @@ class _Record:
 
 
 _RECORD = TypeAdapter(_Record)
+_EARLIER = (
+    "This agent was stored by an earlier release, and trained with its weaker defaults. To train "
+    "it with today's, run the study into a new folder."
+)
 
 
 def agent_file(task: Task) -> str:
@@ -50,17 +54,26 @@ def save(folder: Folder, task: Task, outcome: Outcome) -> None:
 
 def recall(folder: Folder, task: Task) -> Outcome | Task:
     """Return a run's stored outcome, or else the task for what is still to do."""
-    keys = task.key, task.early_key, task.other_criterions_key
-    for key in filter(None, keys) if task.entry.is_kept else ():
-        with suppress(OSError, ValidationError):
-            return _recall(folder.path / RUNS / key, task)
+    for asked in filter(None, [task, _with_earlier_defaults(task)]) if task.entry.is_kept else ():
+        for key in filter(None, [asked.key, asked.early_key, asked.other_criterions_key]):
+            with suppress(OSError, ValidationError):
+                return _recall(folder.path / RUNS / key, task, asked)
     return task
 
 
-def _recall(stem: Path, task: Task) -> Outcome | Task:
+def _with_earlier_defaults(task: Task) -> Task | None:
+    if task.entry.earlier is None:
+        return None
+    keys = task.entry.keys.model_copy(update={"hyperparameters": task.entry.earlier})
+    return replace(task, entry=replace(task.entry, keys=keys))
+
+
+def _recall(stem: Path, task: Task, asked: Task) -> Outcome | Task:
     record = _RECORD.validate_json(stem.with_suffix(".json").read_bytes())
-    if stem.name == task.other_criterions_key:
+    if stem.name == asked.other_criterions_key:
         record = replace(record, training=replace(record.training, curve=[]))
+    if asked is not task:
+        record = replace(record, training=replace(record.training, notes=[_EARLIER]))
     trained = Outcome(record.training, versions=record.versions)
     agent, is_judged = stem.with_suffix(_suffix(task)), record.scoring == task.scoring
     # A trainer's policy is stored as a table, which one that had to be simulated does not have.

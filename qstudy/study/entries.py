@@ -55,6 +55,7 @@ class Entry:
             the model's file may have changed unseen, so it is judged anew each time.
         code: The digest of a function with all that it has loaded, or of a baseline that the
             model's file registers. For a learner, of the user's baselines that it may start from.
+        earlier: An agent's hyperparameters under the defaults of earlier releases, if they differ.
     """
 
     name: str
@@ -63,6 +64,7 @@ class Entry:
     source: Code | SavedAgent | None = None
     is_kept: bool = True
     code: str = ""
+    earlier: dict[str, Any] | None = None
 
     @property
     def seeds(self) -> list[int | None]:
@@ -251,9 +253,11 @@ def fit_entry(entry: Entry, problem: Problem) -> Entry:
     # With the defaults spelt out, a change in them is noticed, and the report can list them.
     steps = keys.steps or agents.settings.usual_steps(model, has_start=True)
     chosen = options["variance_reduction"], options["hyperparameters"], EPISODE_STEPS, steps
-    settings = agents.settings.settings_for(keys.algorithm, *chosen, model, start is not None)
-    options |= {"steps": steps, "hyperparameters": settings.spelt_out(model, start is not None)}
-    return replace(entry, keys=keys.model_copy(update=options))
+    now, earlier = agents.settings.now_and_earlier(
+        keys.algorithm, *chosen, model, start is not None
+    )
+    options |= {"steps": steps, "hyperparameters": now}
+    return replace(entry, keys=keys.model_copy(update=options), earlier=earlier)
 
 
 def _fit_learner(entry: Entry, problem: Problem) -> Entry:

@@ -1,0 +1,144 @@
+"""A potential that is refitted while an agent trains, and the reward that it shapes.
+
+A neural critic looks some ten ticks further ahead with each update, and a long queue takes
+thousands to drain. Least-squares temporal differences (LSTD) see much further. So a potential
+V, linear in the state's features, is fitted to the agent's own ticks and put into the reward:
+
+    cost of the tick + gamma * V(next) - V(state)
+
+No V changes which policy is best (Ng, Harada and Russell, "Policy Invariance under Reward
+Transformations"). The neural critic is left with the small part that V misses.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from planners.approximation.features import QUADRATIC, RICH, Features, distinct
+from planners.approximation.fitting import Evidence, Transitions
+from planners.approximation.potential import Potential
+from qenvs import Model
+from qenvs.description import Floats, State
+
+_DETAILS = (*RICH[:3], QUADRATIC[-1])
+_MOST_FEATURES = 300  # with more than this, a coarser set is taken
+_USUAL_FIT = 2**14  # steps; `memory` is per so many
+_FIT_TICKS, _LEAST_FIT = 32, 2048
+_MOST_WORK = 4e8  # in one fit: its distinct states, times the square of the features
+_SAMPLED_MEMORY = 0.99
+_RIDGE = 1e-5  # holds the weights that the ticks do not tell apart
+_HORIZON = 200  # ticks that one fit looks beyond the last
+
+
+class Ticks(NamedTuple):
+    """Some ticks, one per row.
+
+    Attributes:
+        states: Where each began.
+        actions: What the agent did.
+        costs: What that cost.
+        successors: Where it ended.
+        charges: What training adds to the cost.
+        weights: How much it counts in a fit.
+    """
+
+    states: State
+    actions: State
+    costs: Floats
+    successors: State
+    charges: Floats
+    weights: Floats
+
+    def every(self, stride: int) -> "Ticks":
+        """Return a sample that is spread over the copies, whatever their number."""
+        rows = np.random.default_rng(0).permutation(len(self.costs))[::stride]
+        return Ticks._make(each[rows] for each in self) if stride > 1 else self
+
+
+class FittedPotential:
+    """A potential that starts at 0, and follows the policy whose ticks it is shown.
+
+    Args:
+        model: The model, of which only the components are read.
+        discount: Per tick.
+        memory: The share of the evidence that outlasts a fit. Noisy ticks need more.
+    """
+
+    def __init__(self, model: Model, discount: float, memory: float) -> None:
+        self.features = Features(model, _DETAILS, _MOST_FEATURES)
+        self.potential = Potential(self.features, np.zeros(len(self.features)))
+        self._discount, self._memory = discount, memory
+        self._unfitted: list[Ticks] = []
+        self._fits = 0
+        self._means: list[Floats] = [np.zeros(())] * 3  # of both sides, and of the covariance
+
+    def note(self, ticks: Ticks, transitions_of: Callable[[Ticks], Transitions]) -> None:
+        """Keep one tick of each copy, and refit if that is due."""
+        self._unfitted.append(ticks)
+        steps, size = len(self._unfitted) * len(ticks.costs), len(self.features)
+        if len(self._unfitted) < _FIT_TICKS or steps < max(_LEAST_FIT, size**3 / 4000):
+            return
+        seen = Ticks._make(map(np.concatenate, zip(*self._unfitted, strict=True)))
+        self._unfitted = []
+        work = len(distinct(seen.states)[0]) * size**2
+        stride = min(int(np.ceil(work / _MOST_WORK)), max(steps // (4 * size), 1))
+        self._add(transitions_of(seen.every(stride)), steps)
+        self._solve()
+
+    def _add(self, seen: Transitions, steps: int) -> None:
+        """Early on the policy changes fast, so the memory grows with the fits."""
+        kept = min(self._memory ** (steps / _USUAL_FIT), self._fits / (self._fits + 5))
+        self._fits += 1
+        evidence = Evidence.empty(self.features, self._discount).plus(seen).for_another_policy()
+        rows, total = self.features.matrix(seen.states[: len(seen.counts)]), seen.counts.sum()
+        rows -= seen.counts @ rows / total
+        sums = evidence.left[:-1, :-1], evidence.right[:-1], (rows.T * seen.counts) @ rows
+        pairs = zip(self._means, sums, strict=True)
+        self._means = [kept * old + (1 - kept) * new / total for old, new in pairs]
+
+    def _solve(self) -> None:
+        """Move the weights as value iteration would over some hundred ticks.
+
+        Solving outright fails while queues grow: the values then come out with the wrong sign,
+        and reward more growth. Sums of features that grow fast are followed over fewer ticks.
+        """
+        left, right, covariance = self._means
+        ridge = np.diag(_RIDGE * (np.diag(covariance) + 0.01))
+        decays, directions = linalg.eigh((left + left.T) / 2, covariance + ridge)
+        scaled = (covariance + ridge) @ directions
+        inertia = ridge + (scaled * np.maximum(1 / _HORIZON, -2 * decays)) @ scaled.T
+        weights = np.linalg.solve(left + inertia, right + inertia @ self.potential.weights)
+        self.potential = Potential(self.features, weights.astype(float))
+
+
+def transitions(ticks: Ticks, owners: State, chances: Floats, successors: State) -> Transitions:
+    """Sum ticks by their state. Each of `successors` follows a row of `ticks`, with a chance."""
+    _, begins, begin = distinct(ticks.states)
+    _, ends, end = distinct(successors)
+    arcs = ticks.weights[owners] * chances, (begin[owners], len(begins) + end)
+    return Transitions(
+        np.vstack([ticks.states[begins], successors[ends]]),
+        sparse.csr_array(arcs),
+        np.bincount(begin, ticks.weights),
+        np.bincount(begin, ticks.weights * (ticks.costs + ticks.charges)),
+    )
+
+
+class ShapedReward:
+    """Gives the shaped rewards of ticks, from nothing but the states and costs that they show."""
+
+    def __init__(self, model: Model, gamma: float) -> None:
+        self.fitted, self._gamma = FittedPotential(model, gamma, _SAMPLED_MEMORY), gamma
+
+    def __call__(self, ticks: Ticks) -> Floats:
+        """Return the rewards. V changes only between calls, and only on earlier ticks."""
+        before, after = self.fitted.potential(np.stack([ticks.states, ticks.successors]))
+        self.fitted.note(ticks, _as_seen)
+        return -(ticks.costs + self._gamma * after - before)
+
+
+def _as_seen(ticks: Ticks) -> Transitions:
+    count = len(ticks.costs)
+    return transitions(ticks, np.arange(count), np.ones(count), ticks.successors)
