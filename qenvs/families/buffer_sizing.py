@@ -54,6 +54,20 @@ class BufferSizing(Model):
             "max_buffer": 12,
             "resize_cost": 10,
         },
+        "hard-balanced": {
+            "service_rates": [1, 1, 1],
+            "buffer_costs": 5,
+            "throughput_value": 150,
+            "max_buffer": 12,
+            "resize_cost": 2,
+        },
+        "hard-dear-space": {
+            "service_rates": [1, 1.2, 0.9, 1.1],
+            "buffer_costs": 10,
+            "throughput_value": 150,
+            "max_buffer": 7,
+            "resize_cost": 3,
+        },
     }
     cures_for_neglect: ClassVar[str] = "raise throughput_value or capacity, or lower buffer_costs"
 

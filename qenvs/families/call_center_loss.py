@@ -41,6 +41,21 @@ class CallCenterLoss(OpenModel):
     instances: ClassVar[dict[str, dict[str, Any]]] = {
         **{f"bhulai-2.5-{row}": _table_row(*data) for row, data in enumerate(_TABLE_2_5, 1)},
         "ten-skills": {"arrival_rates": 46, "groups": agent_groups.chained_groups(10, 35, 15)},
+        "hard-premium": {
+            "arrival_rates": [3, 8],
+            "groups": [group([0], 2, 1), group([1], 4, 1), group([0, 1], 5, 1)],
+            "loss_costs": [10, 1],
+        },
+        "hard-three-tiers": {
+            "arrival_rates": [2, 4, 6],
+            "groups": [
+                group([0, 1], 3, 1),
+                group([1, 2], 4, 1),
+                group([2], 2, 1.2),
+                group([0, 1, 2], 3, 0.8),
+            ],
+            "loss_costs": [12, 3, 1],
+        },
     }
     cures_for_neglect: ClassVar[str] = "raise loss_costs above 0"
 

@@ -62,6 +62,19 @@ class CallCenterQueue(OpenModel):
             "capacity": None,
             "idling": "generalists",
         },
+        "hard-impatient-buyers": {
+            "arrival_rates": [1.5, 3.5],
+            "groups": [group([1], 2, 1), group([0, 1], 4, 1)],
+            "patience_rates": [1.5, 0.15],
+            "abandonment_costs": [40, 1],
+            "capacity": [8, 36],
+        },
+        "hard-trainees": {
+            "arrival_rates": [1.2, 1],
+            "groups": [group([0, 1], 2, 2), group([0, 1], 2, 0.4)],
+            "holding_costs": [4, 1],
+            "capacity": [16, 24],
+        },
     }
     cures_for_neglect: ClassVar[str] = (
         'set idling="never", or raise abandonment_costs, overflow_cost or capacity'

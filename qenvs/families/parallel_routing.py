@@ -75,6 +75,17 @@ class ParallelRouting(OpenModel):
             "service_rates": [1] * 50 + [2] * 50,
             "capacity": None,
         },
+        "hard-slow-spares": {
+            "arrival_rate": 5.4,
+            "service_rates": [5, 1, 1],
+            "capacity": [45, 15, 15],
+        },
+        "hard-bursts": {
+            "arrival_rate": 2.5,
+            "service_rates": [4, 1, 1],
+            "modulation": {"factors": [0.5, 2.2], "durations": [10, 4]},
+            "capacity": [40, 16, 16],
+        },
     }
     cures_for_neglect: ClassVar[str] = "raise overflow_cost or capacity"
 

@@ -51,6 +51,20 @@ class Polling(OpenModel):
             "capacity": 22,
         },
         "switchover": {**_BHULAI, "switching_costs": 0, "switchover_times": 0.25},
+        "hard-setups": {
+            "arrival_rates": [0.8, 0.4, 0.3],
+            "service_rates": [5, 2, 3],
+            "holding_costs": [4, 1, 1],
+            "switchover_times": 0.3,
+            "capacity": [18, 22, 20],
+        },
+        "hard-dear-moves": {
+            "arrival_rates": [1, 0.6, 0.4],
+            "service_rates": [6, 3, 2],
+            "holding_costs": [3, 1, 1],
+            "switching_costs": 6,
+            "capacity": [22, 26, 22],
+        },
     }
     cures_for_neglect: ClassVar[str] = (
         "raise overflow_cost or capacity, or lower switching_costs or the load"

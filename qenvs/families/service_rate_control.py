@@ -99,6 +99,21 @@ class ServiceRateControl(OpenModel):
             "level_costs": [0.5, 2, 4.5, 8, 18],
             "holding_costs": [0, 2, 3],
         },
+        "hard-bursts": {
+            "arrival_rates": 1,
+            "rate_levels": [0, 1, 1.5, 2, 3, 4],
+            "level_costs": [0, 2, 4.5, 8, 18, 32],
+            "modulation": {"factors": [0.5, 2.5], "durations": [20, 8]},
+            "capacity": 60,
+        },
+        "hard-rework": {
+            "arrival_rates": [0.8, 0],
+            "routing": [[0, 1], [0.25, 0]],
+            "rate_levels": [0, 1, 1.5, 2, 3],
+            "level_costs": [0, 2, 4.5, 8, 18],
+            "holding_costs": [1, 3],
+            "capacity": [30, 20],
+        },
     }
     cures_for_neglect: ClassVar[str] = (
         "raise overflow_cost, holding_costs or capacity, or leave out the lowest rate_levels"

@@ -59,4 +59,12 @@ INSTANCES: dict[str, dict[str, Any]] = {
         "capacity": None,
     },
     **{f"reentrant-{3 * stations}": _reentrant_line(stations) for stations in range(2, 8)},
+    "hard-dear-downstream": _criss_cross(0.6, 1, 40)
+    | {"holding_costs": [1, 1, 2], "capacity": [40, 22, 14]},
+    "hard-w-model": {
+        "arrival_rates": [0.4, 0.7, 0.3],
+        "service_rates": [[1, 0.8, 0], [0, 1.2, 0.7]],
+        "holding_costs": [1, 2, 2],
+        "capacity": [40, 36, 30],
+    },
 }
