@@ -28,6 +28,7 @@ _USUAL_FIT = 2**14  # steps; `memory` is per so many
 _FIT_TICKS, _LEAST_FIT = 32, 2048
 _MOST_WORK = 4e8  # in one fit: its distinct states, times the square of the features
 _SAMPLED_MEMORY = 0.99
+_OUT_OF_REACH, _OPEN_DISCOUNT = 500, 0.998  # a capacity, and the most discount with a larger one
 _RIDGE = 1e-5  # holds the weights that the ticks do not tell apart
 _HORIZON = 200  # ticks that one fit looks beyond the last
 
@@ -69,7 +70,10 @@ class FittedPotential:
     def __init__(self, model: Model, discount: float, memory: float) -> None:
         self.features = Features(model, _DETAILS, _MOST_FEATURES)
         self.potential = Potential(self.features, np.zeros(len(self.features)))
-        self._discount, self._memory = discount, memory
+        # A queue that can grow for long has no values unless they are discounted.
+        self._is_open = (model.dynamics.highs[model.dynamics.queues] > _OUT_OF_REACH).any()
+        self._discount = min(discount, _OPEN_DISCOUNT) if self._is_open else discount
+        self._memory = memory
         self._unfitted: list[Ticks] = []
         self._fits = 0
         self._means: list[Floats] = [np.zeros(())] * 3  # of both sides, and of the covariance
@@ -101,14 +105,16 @@ class FittedPotential:
     def _solve(self) -> None:
         """Move the weights as value iteration would over some hundred ticks.
 
-        Solving outright fails while queues grow: the values then come out with the wrong sign,
+        Solving outright fails while queues fill: the values can then come out with the wrong sign,
         and reward more growth. Sums of features that grow fast are followed over fewer ticks.
+        Where no limit ends the growth, all are: that is slower, but keeps the sign for good.
         """
         left, right, covariance = self._means
         ridge = np.diag(_RIDGE * (np.diag(covariance) + 0.01))
         decays, directions = linalg.eigh((left + left.T) / 2, covariance + ridge)
         scaled = (covariance + ridge) @ directions
-        inertia = ridge + (scaled * np.maximum(1 / _HORIZON, -2 * decays)) @ scaled.T
+        speeds = np.maximum(1 / _HORIZON, -2 * (decays.min() if self._is_open else decays))
+        inertia = ridge + (scaled * speeds) @ scaled.T
         weights = np.linalg.solve(left + inertia, right + inertia @ self.potential.weights)
         self.potential = Potential(self.features, weights.astype(float))
 
@@ -121,8 +127,8 @@ def transitions(ticks: Ticks, owners: State, chances: Floats, successors: State)
     return Transitions(
         np.vstack([ticks.states[begins], successors[ends]]),
         sparse.csr_array(arcs),
-        np.bincount(begin, ticks.weights),
-        np.bincount(begin, ticks.weights * (ticks.costs + ticks.charges)),
+        np.bincount(begin, ticks.weights).astype(float),
+        np.bincount(begin, ticks.weights * (ticks.costs + ticks.charges)).astype(float),
     )
 
 
