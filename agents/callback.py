@@ -31,7 +31,7 @@ class Checkpoint(NamedTuple):
 class GapCallback(BaseCallback):
     """Logs the exact cost and gap of the agent in training, and keeps the best one.
 
-    It works with PPO, A2C, DQN and MaskablePPO, takes no env steps and draws no random numbers.
+    It works with any agent without memory, takes no env steps and draws no random numbers.
     The figures go to the agent's logger, and so to TensorBoard, as `exact/cost`, `exact/gap`
     and `exact/trapped`. A checkpoint that cannot be evaluated gives a warning, and training goes
     on.

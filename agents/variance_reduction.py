@@ -91,10 +91,12 @@ class ExpectedReward:
 
     def _as_expected(self, ticks: Ticks) -> Transitions:
         _, rows, places = distinct(np.hstack([ticks.states, ticks.actions]))
-        weights = np.bincount(places, ticks.weights)
+        weights = np.bincount(places, ticks.weights).astype(float)
         numbers = len(rows) * ticks.states.shape[1] * (len(self.dynamics.events) + 1)
         if numbers > 4 * _MOST_NUMBERS and len(rows) > 1:
             return self._as_expected(ticks.every(-(-numbers // (4 * _MOST_NUMBERS))))
         ticks = Ticks._make(each[rows] for each in ticks)
-        costs, *branches = self._step(ticks.states, ticks.actions)
-        return transitions(ticks._replace(costs=costs, weights=weights), *branches)
+        costs, owners, chances, successors = self._step(ticks.states, ticks.actions)
+        return transitions(
+            ticks._replace(costs=costs, weights=weights), owners, chances, successors
+        )

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # the runs are v
 
 POLLING = qenvs.Polling(capacity=8)
 # Parts of a model's description, and envs.
-NO_RESULTS = """Any Averages Clock Component Description Event QueueingEnv QueueingVectorEnv Station
+NO_RESULTS = """Any Clock Component Description Event QueueingEnv QueueingVectorEnv Station
 Tag"""
 
 
@@ -62,6 +62,7 @@ def of_perturbation():
 def of_queues():
     fit = fitting.fit_coxian(stats.gamma(30, scale=0.03), method="moments")
     yield from (fit, fit.coxian, vf.coxian_queue(0.5, fit.coxian), qenvs.ModelCheck(9, True))
+    yield qenvs.Averages(np.ones(99), np.ones(99), np.ones(1), [qenvs.Event("arrival", 0)])
     yield from (vf.loss_queue(9, 1, 50), vf.multi_server_queue(9, 1, 50))
     yield vf.continued_increments(9, 1, 50)
     yield vf.priority_queue([1, 1], [6, 3], [2, 1], [2, 2])

@@ -11,7 +11,7 @@ from planners.exact.solution import Solution, policy_columns
 from planners.exact.tables import batches
 from qenvs import InputError
 from qenvs.atomic import atomic_file
-from qstudy.report.exports import _cell
+from qstudy.report.exports import safe_cell
 
 _MOST_HEADER_BYTES = 2**20
 
@@ -36,14 +36,16 @@ def write_policy(solution: Solution, path: Path) -> None:
     """Write the table of `solution.to_frame()`."""
     columns = policy_columns(solution)
     with atomic_file(path) as file:
-        file.write(_lines([map(_cell, columns)]))
+        file.write(_lines([map(safe_cell, columns)]))
         for rows in batches(len(columns["value"])):
-            file.write(_lines(zip(*(_cells(each[rows]) for each in columns.values()), strict=True)))
+            file.write(
+                _lines(zip(*(safe_cells(each[rows]) for each in columns.values()), strict=True))
+            )
 
 
-def _cells(column: Any) -> Any:
+def safe_cells(column: Any) -> Any:
     values = column.tolist()
-    return map(cache(_cell), values) if column.dtype == object else values
+    return map(cache(safe_cell), values) if column.dtype == object else values
 
 
 def _lines(rows: Any) -> bytes:

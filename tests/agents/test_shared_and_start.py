@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from agent_support import ticks_of
 from sb3_contrib import MaskablePPO
 
 import agents
@@ -97,7 +98,7 @@ def test_the_steadied_reward_of_another_policy_has_its_exact_cost_as_its_mean():
         paths[name] = path.run(40_000, 5)
     reward = SteadiedReward(rule(QUEUES, "shortest_queue"), paths["shortest_queue"])
     other = paths["shortest_delay"]
-    batches = -reward(other.decisions, other.options).reshape(40, -1).mean(axis=1)
+    batches = -reward(ticks_of(other.decisions, other.options)).reshape(40, -1).mean(axis=1)
     exact = planners.evaluate(QUEUES, rule(QUEUES, "shortest_delay")).cost
     assert batches.mean() == pytest.approx(exact, abs=4 * batches.std() / np.sqrt(40))
 

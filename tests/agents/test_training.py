@@ -22,15 +22,16 @@ def weights(agent):
     return torch.nn.utils.parameters_to_vector(agent.policy.parameters())
 
 
-@pytest.mark.parametrize("algorithm", agents.ALGORITHMS)
+@pytest.mark.parametrize("algorithm", sorted(set(agents.ALGORITHMS) - {"recurrent_ppo"}))
 def test_each_algorithm_learns_and_scores_the_same_when_reloaded(algorithm, tmp_path):
     model = small(ROUTING_ID).replace(service_rates=[1.2, 1.2], capacity=6)
-    agent = agents.train(model, algorithm, 40_000, hyperparameters={"n_envs": 32})
+    steps, copies = (16_000, 1) if algorithm == "ars" else (40_000, 32)
+    agent = agents.train(model, algorithm, steps, hyperparameters={"n_envs": copies})
     optimum = planners.solve(model).cost
     blind = min(planners.evaluate(model, lambda _, a=queue: a).cost for queue in (0, 1))
     cost = planners.evaluate(model, agent).cost
     assert optimum - 1e-9 <= cost < (optimum + blind) / 2
-    assert 40_000 - 32 * 64 < agent.num_timesteps <= 40_000
+    assert steps - 32 * 64 < agent.num_timesteps <= steps
     agent.save(tmp_path / "agent")
     loaded = agents.load(tmp_path / "agent")
     assert type(loaded) is type(agent)
@@ -87,6 +88,11 @@ def test_a_model_too_large_to_list_trains_with_both_aids():
     [
         ({"algorithm": "maskableppo"}, "Did you mean 'maskable_ppo'"),
         ({"algorithm": "dqn"}, "one choice per step"),
+        ({"algorithm": "qrdqn"}, "one choice per step"),
+        ({"algorithm": "recurrent_ppo", "clone": "c_mu"}, "recurrent_ppo has none"),
+        ({"algorithm": "ars", "hyperparameters": {"n_envs": 2}}, "n_envs = 2"),
+        ({"algorithm": "ars", "hyperparameters": {"max_episode_steps": -1}}, "whole episodes"),
+        ({"hyperparameters": {"long_queue_share": 1}}, "long_queue_share = 1"),
         ({"variance_reduction": "yes"}, "variance_reduction = 'yes'"),
         ({"clone": "cmu"}, "Did you mean 'c_mu'"),
         ({"clone": 3}, "no policy"),

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import torch
 from agent_support import KEYWORDS, NETWORK_ID, ROUTING_ID, every_observation, small
-from sb3_contrib import QRDQN, TRPO, MaskablePPO
-from stable_baselines3 import A2C, DQN, PPO
+from sb3_contrib import ARS, QRDQN, TRPO, MaskablePPO
+from stable_baselines3 import A2C, DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -112,10 +112,22 @@ def test_loading_leaves_the_global_generators_alone(tmp_path):
     np.testing.assert_array_equal(before[1], np.random.get_state()[1])  # noqa: NPY002
 
 
-@pytest.mark.parametrize("cls", [QRDQN, TRPO])
-def test_other_algorithms_are_not_mistaken_for_ours(cls, tmp_path):
-    cls("MlpPolicy", gym.make(ROUTING_ID)).save(tmp_path / "agent")
-    with pytest.raises(InputError, match="its own class"):
+@pytest.mark.parametrize(
+    ("cls", "policy"),
+    [(QRDQN, "MlpPolicy"), (TRPO, "MlpPolicy"), (ARS, "MlpPolicy"), (ARS, "LinearPolicy")],
+)
+def test_the_other_algorithms_load_as_what_they_are(cls, policy, tmp_path):
+    model = small(ROUTING_ID)
+    agent = cls(policy, qenvs.QueueingEnv(model), seed=0)
+    agent.save(tmp_path / "agent")
+    loaded = agents.load(tmp_path / "agent")
+    assert type(loaded) is cls
+    assert planners.evaluate(model, loaded).cost == planners.evaluate(model, agent).cost
+
+
+def test_an_algorithm_with_continuous_actions_is_refused(tmp_path):
+    SAC("MlpPolicy", "Pendulum-v1", buffer_size=1).save(tmp_path / "agent")
+    with pytest.raises(InputError, match="no model of an algorithm with discrete actions"):
         agents.load(tmp_path / "agent")
 
 

@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from agent_support import KEYWORDS, NETWORK_ID, ROUTING_ID, every_observation, small
+from agent_support import KEYWORDS, NETWORK_ID, ROUTING_ID, every_observation, small, ticks_of
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from sb3_contrib.common.maskable.utils import get_action_masks, is_masking_supported
 
@@ -13,7 +13,8 @@ import planners
 import qenvs
 from agents.masked_policy import MaskedPolicy
 from agents.rewards import RewardScaler
-from agents.variance_reduction import ExpectedReward, Quadratic
+from agents.variance_reduction import ExpectedReward
+from planners.approximation.potential import Potential
 
 FAMILIES = {
     ROUTING_ID: {"capacity": 4},
@@ -114,7 +115,10 @@ def test_reward_scaling_forgets_offset_and_unit_and_clips_nothing():
 def test_the_variance_reduced_reward_keeps_average_costs(env_id):
     model = qenvs.make_model(env_id, **FAMILIES[env_id])
     reward = ExpectedReward(model)
-    reward.quadratic.set_weights(np.random.default_rng(0).normal(0, 10, reward.quadratic.n_terms))
+    features = reward.fitted.features
+    weights = np.random.default_rng(0).normal(0, 10, len(features))
+    reward.fitted.potential = Potential(features, weights)
+    reward.closed_form = planners.approximate_values(model)  # as in a large model
     for policy in (Arbitrary(model), planners.solve(model).policy):
         exact = planners.evaluate(model, policy, tolerance=1e-11)
         actions = policy.predict(exact.observations)[0]
@@ -125,24 +129,23 @@ def test_the_variance_reduced_reward_keeps_average_costs(env_id):
 def test_the_fitted_values_remove_most_of_the_noise():
     model = qenvs.make_model(NETWORK_ID, instance="criss-cross-il")
     env, reward = agents.QueueingVecEnv(model, 1024, seed=0), ExpectedReward(model)
-    assert reward.closed_form is None
     policy, observations = planners.solve(model).policy, env.reset()
     for _ in range(250):
         actions = policy.predict(observations)[0]
-        reduced = reward(model.dynamics.states(observations), actions)
+        reduced = reward(ticks_of(model.dynamics.states(observations), actions))
         observations, plain, _, _ = env.step(actions)
     assert reduced.var() < plain.var() / 10
 
 
 @pytest.mark.parametrize("instance", ["bhulai-2.1-1", "hundred-queues"])
-def test_the_quadratic_is_the_weighted_sum_of_its_terms(instance):
+def test_the_potential_is_the_weighted_sum_of_its_terms(instance):
     model, generator = qenvs.make_model(ROUTING_ID, instance=instance), np.random.default_rng(0)
-    quadratic = Quadratic(model)
-    weights = generator.normal(size=quadratic.n_terms)
-    quadratic.set_weights(weights)
+    features = ExpectedReward(model).fitted.features
+    weights = generator.normal(size=len(features))
     highs = np.minimum(model.dynamics.highs, 40)
     states = generator.integers(highs + 1, size=(20, len(highs)))
-    np.testing.assert_allclose(quadratic(states), weights @ quadratic.terms(states))
+    values = features.matrix(np.vstack([0 * states[0], states])) @ weights
+    np.testing.assert_allclose(Potential(features, weights)(states), values[1:] - values[0])
 
 
 @pytest.mark.parametrize("env_id", KEYWORDS)

@@ -152,6 +152,9 @@ def test_a_half_finished_study_resumes_without_training_again(record, tmp_path):
     now = qstudy.compare(record / "study.toml", folder, say=said.append)
     assert [line for line in said if line.startswith("[") and "solved: " in line] == []
     assert {each: each.read_bytes() for each in stored} == stored != {}
+    [agent] = [run for run in now.problems[0].runs if run.policy == "maskable_ppo"]
+    assert agent.training.hyperparameters["gamma"] == 0.998
+    assert any("earlier release" in each for each in agent.score.warnings)
 
     def costs(results):
         runs = [(problem.name, run) for problem in results.problems for run in problem.runs]
