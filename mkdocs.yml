@@ -28,6 +28,7 @@ nav:
   - Agents and studies:
       - agents.md
       - studies.md
+      - own-algorithm.md
       - report.md
       - command.md
   - Results:

@@ -21,25 +21,19 @@ PUBLISHED = {
     "IH": (9.970, 10.014),
     "BH": (15.228, 15.353),
 }
-# Steps and hyperparameters, tuned on seeds 100 to 104.
-LIGHT = 1_000_000, None
-HEAVY = 8_000_000, {"gamma": 0.9998, "gae_lambda": 0.97, "max_episode_steps": -1}
+LIGHT, HEAVY = 1_000_000, 3_000_000  # steps
 
 
 def report(regime: str, seeds: list[int]) -> None:
     model = qenvs.make_model("qenvs/NetworkScheduling-v0", instance=f"criss-cross-{regime.lower()}")
     solution = planners.solve(model)
-    # In heavy traffic, a greedy network that may idle ends with a queue full for good.
-    busy = model.replace(idling="never")
-    steps, hyperparameters = HEAVY if regime.endswith("H") else LIGHT
+    steps = HEAVY if regime.endswith("H") else LIGHT
     costs, overflows, seconds = [], [], []
     for seed in seeds:
         start = time.process_time()
-        agent = agents.train(
-            busy, steps=steps, seed=seed, variance_reduction=True, hyperparameters=hyperparameters
-        )
+        agent = agents.train(model, steps=steps, seed=seed, variance_reduction=True)
         seconds.append(time.process_time() - start)
-        evaluation = planners.evaluate(busy, agent, tolerance=1e-6)
+        evaluation = planners.evaluate(model, agent, tolerance=1e-6)
         costs.append(evaluation.cost)
         overflows.append(evaluation.overflow_probability)
     optimum, theirs = PUBLISHED[regime]
