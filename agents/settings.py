@@ -215,14 +215,14 @@ def now_and_earlier(
     steps: int,
     model: Model,
     has_start: bool,
-) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    """Return a run's hyperparameters, and those that earlier releases gave it if they differ."""
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """Return a run's hyperparameters, and any others that earlier releases gave it, latest first."""
     run = algorithm, variance_reduction, given, horizon, steps, model, has_start
     now = settings_for(*run).spelt_out(model, has_start)
-    if not (configs_folder() / "agents" / "earlier" / f"{algorithm}.toml").is_file():
-        return now, None
-    earlier = settings_for(*run, folder="earlier").spelt_out(model, has_start)
-    return now, None if earlier == now else earlier
+    files = sorted((configs_folder() / "agents" / "earlier").glob(f"*/{algorithm}.toml"))
+    folders = [f"earlier/{file.parent.name}" for file in reversed(files)]
+    earlier = [settings_for(*run, folder=each).spelt_out(model, has_start) for each in folders]
+    return now, [each for each in earlier if each != now]
 
 
 def _defaults(file: str, tables: Mapping[str, bool]) -> dict[str, Any]:

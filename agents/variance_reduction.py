@@ -24,7 +24,7 @@ from planners.approximation.fitting import Transitions
 from qenvs import Model
 from qenvs.description import Floats, State
 
-_MEMORY = 0.8
+_MEMORY, _RIDGE = 0.8, 1e-6
 _DISCOUNTS = 0.998, 0.9999  # in the fit alone, where one keeps V bounded under an unstable policy
 _MOST_NUMBERS = 2**21  # in one batch of successors
 
@@ -38,7 +38,7 @@ class ExpectedReward:
 
     def __init__(self, model: Model, gamma: float = 0.0) -> None:
         self.dynamics = model.dynamics
-        self.fitted = FittedPotential(model, float(np.clip(gamma, *_DISCOUNTS)), _MEMORY)
+        self.fitted = FittedPotential(model, float(np.clip(gamma, *_DISCOUNTS)), _MEMORY, _RIDGE)
         self.closed_form: Callable[[State], Floats] | None = None
         if self.fitted.features.detail.products == "none":
             self.closed_form = planners.approximate_values(model)
@@ -57,7 +57,7 @@ class ExpectedReward:
             halves = zip(np.array_split(states, 2), np.array_split(actions, 2), strict=True)
             return np.concatenate([self.rewards(*half) for half in halves])
         costs, owners, chances, successors = self._step(states, actions)
-        changes = self.fitted.potential(successors, states.take(owners, axis=0))
+        changes = self.fitted.changes(states, owners, successors)
         return -(costs + np.bincount(owners, chances * changes))
 
     def _step(self, states: State, actions: Any) -> tuple[Floats, State, Floats, State]:

@@ -1,5 +1,6 @@
 """Finished runs on disk, one file each, so that a study resumes where it stopped."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -54,18 +55,17 @@ def save(folder: Folder, task: Task, outcome: Outcome) -> None:
 
 def recall(folder: Folder, task: Task) -> Outcome | Task:
     """Return a run's stored outcome, or else the task for what is still to do."""
-    for asked in filter(None, [task, _with_earlier_defaults(task)]) if task.entry.is_kept else ():
+    for asked in [task, *_with_earlier_defaults(task)] if task.entry.is_kept else ():
         for key in filter(None, [asked.key, asked.early_key, asked.other_criterions_key]):
             with suppress(OSError, ValidationError):
                 return _recall(folder.path / RUNS / key, task, asked)
     return task
 
 
-def _with_earlier_defaults(task: Task) -> Task | None:
-    if task.entry.earlier is None:
-        return None
-    keys = task.entry.keys.model_copy(update={"hyperparameters": task.entry.earlier})
-    return replace(task, entry=replace(task.entry, keys=keys))
+def _with_earlier_defaults(task: Task) -> Iterator[Task]:
+    for hyperparameters in task.entry.earlier:
+        keys = task.entry.keys.model_copy(update={"hyperparameters": hyperparameters})
+        yield replace(task, entry=replace(task.entry, keys=keys))
 
 
 def _recall(stem: Path, task: Task, asked: Task) -> Outcome | Task:

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -55,7 +56,7 @@ class Entry:
             the model's file may have changed unseen, so it is judged anew each time.
         code: The digest of a function with all that it has loaded, or of a baseline that the
             model's file registers. For a learner, of the user's baselines that it may start from.
-        earlier: An agent's hyperparameters under the defaults of earlier releases, if they differ.
+        earlier: An agent's hyperparameters under each earlier set of defaults that changes them.
     """
 
     name: str
@@ -64,7 +65,7 @@ class Entry:
     source: Code | SavedAgent | None = None
     is_kept: bool = True
     code: str = ""
-    earlier: dict[str, Any] | None = None
+    earlier: Sequence[dict[str, Any]] = ()
 
     @property
     def seeds(self) -> list[int | None]:

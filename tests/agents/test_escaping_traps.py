@@ -13,7 +13,6 @@ from agents.limits import LimitCharge, long_queues
 from agents.potential import ShapedReward
 from agents.rewards import TrainingVecEnv
 from agents.settings import settings_for
-from planners.approximation.potential import Potential
 
 SETUPS = {"arrival_rates": [0.6, 0.4, 0.6], "service_rates": [4, 2, 4], "holding_costs": [2, 1, 1]}
 POLLING = qenvs.Polling(**SETUPS, switchover_times=0.4, capacity=16)
@@ -78,7 +77,8 @@ def test_the_potential_is_that_of_the_single_queue_in_heavy_traffic():
     reward = ShapedReward(model, 1.0)
     seen = watch(model, reward, 1500)
     lengths = np.array([2, 5, 10, 20])
-    found = reward.fitted.potential(np.column_stack([lengths, 0 * lengths]))
+    states = np.column_stack([lengths, 0 * lengths])
+    found = reward.fitted(states) - reward.fitted(0 * states)
     # The value is in proportion to 1 / (mu - lambda), whose relative error is this.
     error = 1 / np.sqrt(len(seen) * 512) / (0.2 / 1.8)
     np.testing.assert_allclose(found, 1.8 * lengths * (lengths + 1) / 0.4, rtol=4 * 3 * error)
@@ -89,15 +89,14 @@ def test_the_potential_keeps_its_sign_while_a_queue_grows():
     reward = ShapedReward(model, 0.9999)
     last, _ = watch(model, reward, 400)[-1]
     states = np.unique(last.states, axis=0)
-    assert (np.diff(reward.fitted.potential(states)) > 0).all()
+    assert (np.diff(reward.fitted(states)) > 0).all()
 
 
 def test_shaping_changes_a_discounted_return_by_its_two_ends_alone():
     model, gamma = one_queue(0.8, 10), 0.9
     reward = ShapedReward(model, gamma)
-    features = reward.fitted.features
-    potential = Potential(features, np.random.default_rng(0).normal(size=len(features)))
-    reward.fitted.potential = potential
+    potential = reward.fitted
+    potential.weights = np.random.default_rng(0).normal(size=len(potential.weights))
     ticks, shaped = zip(*watch(model, reward, 20, copies=8), strict=True)
     discounts = gamma ** np.arange(20)
     ends = potential(ticks[0].states) - gamma**20 * potential(ticks[-1].successors)

@@ -115,9 +115,7 @@ def test_reward_scaling_forgets_offset_and_unit_and_clips_nothing():
 def test_the_variance_reduced_reward_keeps_average_costs(env_id):
     model = qenvs.make_model(env_id, **FAMILIES[env_id])
     reward = ExpectedReward(model)
-    features = reward.fitted.features
-    weights = np.random.default_rng(0).normal(0, 10, len(features))
-    reward.fitted.potential = Potential(features, weights)
+    reward.fitted.weights = np.random.default_rng(0).normal(0, 10, len(reward.fitted.weights))
     reward.closed_form = planners.approximate_values(model)  # as in a large model
     for policy in (Arbitrary(model), planners.solve(model).policy):
         exact = planners.evaluate(model, policy, tolerance=1e-11)
