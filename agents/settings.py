@@ -216,11 +216,11 @@ def now_and_earlier(
     model: Model,
     has_start: bool,
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """Return a run's hyperparameters, and any others that earlier releases gave it, latest first."""
+    """Return a run's hyperparameters, and the others that earlier releases gave it."""
     run = algorithm, variance_reduction, given, horizon, steps, model, has_start
     now = settings_for(*run).spelt_out(model, has_start)
-    files = sorted((configs_folder() / "agents" / "earlier").glob(f"*/{algorithm}.toml"))
-    folders = [f"earlier/{file.parent.name}" for file in reversed(files)]
+    files = (configs_folder() / "agents" / "earlier").glob(f"*/{algorithm}.toml")
+    folders = [f"earlier/{file.parent.name}" for file in sorted(files)]
     earlier = [settings_for(*run, folder=each).spelt_out(model, has_start) for each in folders]
     return now, [each for each in earlier if each != now]
 

@@ -13,6 +13,7 @@ from agents.limits import LimitCharge, long_queues
 from agents.potential import ShapedReward
 from agents.rewards import TrainingVecEnv
 from agents.settings import settings_for
+from agents.variance_reduction import ExpectedReward
 
 SETUPS = {"arrival_rates": [0.6, 0.4, 0.6], "service_rates": [4, 2, 4], "holding_costs": [2, 1, 1]}
 POLLING = qenvs.Polling(**SETUPS, switchover_times=0.4, capacity=16)
@@ -82,6 +83,39 @@ def test_the_potential_is_that_of_the_single_queue_in_heavy_traffic():
     # The value is in proportion to 1 / (mu - lambda), whose relative error is this.
     error = 1 / np.sqrt(len(seen) * 512) / (0.2 / 1.8)
     np.testing.assert_allclose(found, 1.8 * lengths * (lengths + 1) / 0.4, rtol=4 * 3 * error)
+
+
+def test_splines_bring_the_potential_close_to_the_exact_values(monkeypatch):
+    """With the exact values, every state's expected reward is minus the average cost."""
+    bursts = {"factors": [0.5, 2.4], "durations": [9, 3]}
+    model = qenvs.ParallelRouting(
+        arrival_rate=2, service_rates=[3.5, 0.9], modulation=bursts, capacity=[40, 20]
+    )
+    policy = planners.solve(model).policy
+    exact = planners.evaluate(model, policy)
+    states = model.dynamics.states(exact.observations)
+    ticks = ticks_of(states, policy.predict(exact.observations)[0])
+
+    def error():
+        reward = ExpectedReward(model, 1.0)
+        for _ in range(320):
+            reward(ticks._replace(weights=exact.stationary))
+        return np.sqrt(exact.stationary @ (reward(ticks) + exact.cost) ** 2)
+
+    with_splines = error()
+    monkeypatch.setattr("agents.potential._SPLINES", 0)
+    assert with_splines < error() / 5
+
+
+@pytest.mark.filterwarnings("ignore::planners.OptimumWarning")
+def test_an_agent_leaves_a_queue_full_where_that_is_best():
+    """The charge on full queues must have no hold on the agent once it has faded."""
+    group = {"skills": [0, 1], "agents": 3, "rate": 1}
+    model = qenvs.CallCenterQueue(
+        arrival_rates=[2, 2], groups=[group], holding_costs=[3, 1], capacity=[5, 6]
+    )
+    agent = agents.train(model, steps=250_000, variance_reduction=True)
+    assert planners.gap(model, agent) < 0.005
 
 
 def test_the_potential_keeps_its_sign_while_a_queue_grows():

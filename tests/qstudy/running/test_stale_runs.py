@@ -14,6 +14,7 @@ import qenvs
 import qstudy
 from planners.errors import NotApplicableError
 from planners.families import catalogue
+from qenvs.resources import configs_folder
 from qstudy.running import tasks
 from qstudy.summary import cautions
 
@@ -149,6 +150,19 @@ def test_a_registered_class_is_followed_and_a_worker_with_other_code_refuses(
     assert optimum(compare(by_id)) == 7
     [(_, run)] = compare(by_name, jobs=2).failures
     assert "is not the same here" in run.error
+
+
+@pytest.mark.parametrize("release", ["1", "2"])
+def test_agents_stored_under_any_earlier_defaults_are_kept(compare, tmp_path, monkeypatch, release):
+    study = f'{POLLING}baselines = []\n[[agent]]\nalgorithm = "a2c"\nsteps = 64\nseeds = [0]\n'
+    shutil.copytree(configs_folder() / "agents" / "earlier" / release, tmp_path / "agents")
+    with monkeypatch.context() as early:
+        early.setattr("agents.settings.configs_folder", lambda: tmp_path)
+        then = compare(study).problems[0].runs[-1]
+    now = compare(study).problems[0].runs[-1]
+    assert now.training.hyperparameters == then.training.hyperparameters
+    assert now.training.seconds == then.training.seconds
+    assert any("earlier release" in each for each in now.score.warnings)
 
 
 @pytest.mark.parametrize("form", ["module", "file"])
