@@ -7,6 +7,7 @@ from .description import (
     Description as Description,
     Event as Event,
     Parameters as Parameters,
+    Simulated as Simulated,
     State as State,
     Station as Station,
     Tag as Tag,

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,22 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Parameters = Any  # a named tuple whose fields differ from model to model
 Performance = dict[str, dict[str, float]]
+
+TOTAL = "all"  # the place in a `Performance` that stands for the others together
+
+
+class Simulated(float):
+    """A figure among exact ones that had to be simulated. It has a standard error, `stderr`."""
+
+    stderr: float
+
+    def __new__(cls, value: float, stderr: float = np.nan) -> Self:
+        figure = super().__new__(cls, value)
+        figure.stderr = stderr
+        return figure
+
+    def __repr__(self) -> str:
+        return f"Simulated({float(self):.4g}, stderr={self.stderr:.2g})"
 
 
 @dataclass(frozen=True)
@@ -107,6 +123,46 @@ class Description:
     least_states: int = 1
 
 
+class Calls(NamedTuple):
+    """How to read the calls off a state, so that planners can follow each one.
+
+    An event adds one call to the back of a line, or takes any one out, which hangs up. An action
+    takes the first of a line: it is answered if an agent becomes busy, and is refused if not.
+
+    Attributes:
+        lines: Per skill, the component that holds its line.
+        ringing: Per skill, 0 if that component counts its calls. Otherwise the component is a
+            label, and this is the value at which one such call is there.
+        busy: The components that count the busy agents.
+        answer_within: Per skill, the time that the service level allows; None if there is none.
+    """
+
+    lines: Integers
+    ringing: Integers
+    busy: Integers
+    answer_within: Floats | None
+
+    def waiting(self, values: Integers, skill: Any = slice(None)) -> Integers:
+        """Return the calls in a skill's line, or in each line, from the values of `lines`."""
+        return np.where(self.ringing[skill] > 0, values == self.ringing[skill], values)
+
+
+class Fates(NamedTuple):
+    """What becomes of the calls that join each skill's line, as shares of them.
+
+    Attributes:
+        refused: Turned away by an action.
+        delayed: Still in the line after the first decision.
+        in_time: Answered within `Calls.answer_within`; 0 without that.
+        stderr: That of `in_time`, where an exact evaluation had to simulate it; otherwise 0.
+    """
+
+    refused: Floats
+    delayed: Floats
+    in_time: Floats
+    stderr: Floats
+
+
 @dataclass(frozen=True)
 class Averages:
     """Long-run averages under a policy, from which a model works out its performance.
@@ -116,12 +172,14 @@ class Averages:
         occupied: The share of time that each component is above 0.
         event_rates: How often each of `events` happens, per unit of time.
         events: The model's events.
+        fates: What becomes of the calls, in a call centre.
     """
 
     mean: Floats
     occupied: Floats
     event_rates: Floats
     events: Sequence[Event]
+    fates: Fates | None = None
 
     def __repr__(self) -> str:
         return f"Averages(components={len(self.mean)}, events={len(self.events)})"

@@ -5,6 +5,7 @@ from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from pydantic import (
+    AfterValidator,
     BaseModel,
     ConfigDict,
     Discriminator,
@@ -19,6 +20,7 @@ from qenvs.errors import InputError, shorten, unknown_name
 MAX_QUEUES = 1000  # also skills, groups, stations and classes
 MAX_COUNT = 2**24  # float32 observations hold every integer up to here
 MAX_MAGNITUDE = 1e15
+MAX_NAME = 80  # characters
 
 Item = TypeVar("Item")
 Cost = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0, le=MAX_MAGNITUDE)]
@@ -33,6 +35,15 @@ Each = Annotated[
     Annotated[Item, Tag("<one>")] | Annotated[ListOf[Item], Tag("<each>")],
     Discriminator(lambda value: "<each>" if isinstance(value, list) else "<one>"),
 ]
+
+
+def _readable(name: str) -> str:
+    if not name.strip() or not name.isprintable():
+        raise InputError(f"{shorten(name)} is blank or cannot be printed. Give a plain name.")
+    return name
+
+
+Name = Annotated[str, Field(strict=True, max_length=MAX_NAME), AfterValidator(_readable)]
 
 
 def plain(value: Any) -> Any:

@@ -16,6 +16,7 @@ from qenvs.compiled.dynamics import FUNCTIONS, Dynamics
 from qenvs.compiled.snapshot import Snapshot
 from qenvs.description import (
     Averages,
+    Calls,
     Description,
     Floats,
     Parameters,
@@ -126,6 +127,10 @@ class Model(BaseModel):
         rates = zip(averages.events, averages.event_rates, strict=True)
         return {"mean": counts, "rate": {event.name: float(rate) for event, rate in rates}}
 
+    def _calls(self) -> Calls | None:
+        """Return where a call centre keeps its calls. Planners then give `Averages.fates`."""
+        return None
+
     def masks(self, observations: ArrayLike) -> NDArray[np.bool_]:
         """Return the actions that each observation allows, a row each as `action_masks` gives it.
 
@@ -218,6 +223,11 @@ def watch(model: Model) -> Callable[[], bool] | None:
         return None
     tests = itertools.cycle([built.code.constants_are_current] * 255 + [built.code.is_current])
     return lambda: fields["_built"] is built and next(tests)()
+
+
+def calls_of(model: Model) -> Calls | None:
+    """Return how to follow a model's calls, or None if it is no call centre."""
+    return model._calls()
 
 
 def performance_of(model: Model, averages: Averages) -> Performance:

@@ -119,6 +119,7 @@ class Score:
         criterion: `"average"` or `"customer"`, for the costs and the gaps alike.
         gap_interval: The 95% interval of the gap, if a solved problem's policy was simulated.
         control_variate: Whether a simulated cost, and its batches, are from steadied costs.
+        simulated_measures: The measures in an exact `performance` that had to be simulated.
     """
 
     method: Literal["exact", "simulated"]
@@ -138,6 +139,11 @@ class Score:
     criterion: Criterion = "average"
     gap_interval: tuple[float, float] | None = None
     control_variate: bool = False
+    simulated_measures: tuple[str, ...] = ()
+
+    def method_of(self, measure: str) -> str:
+        """Return whether one of the measures in `performance` is exact or simulated."""
+        return "simulated" if measure in self.simulated_measures else self.method
 
     def __str__(self) -> str:
         unit = " per completion" * (self.criterion == "customer")

@@ -22,6 +22,7 @@ from planners.errors import (
 )
 from planners.exact.chain import PolicyChain
 from planners.exact.columns import Column, action_columns, by_state
+from planners.exact.fates import fates_of
 from planners.exact.flows import averages_of, completion_rates, is_completion, overflow
 from planners.exact.tables import Tables, tables_of
 from planners.exact.tabulation import option_weights
@@ -36,8 +37,8 @@ from planners.policies.adapters import PolicyLike, as_policy
 from planners.policies.table import split_actions
 from planners.policies.wrappers import EnvLike
 from qenvs import Averages, Model
-from qenvs.description import Floats, Performance
-from qenvs.model import performance_of
+from qenvs.description import Fates, Floats, Performance
+from qenvs.model import calls_of, performance_of
 from qenvs.reprs import described
 
 if TYPE_CHECKING:
@@ -100,8 +101,17 @@ class Evaluation:
 
     @property
     def performance(self) -> Performance:
-        """Queue lengths, waits, utilisation and losses, as `{measure: {place: value}}`."""
-        return performance_of(self.model, self.averages)
+        """Queue lengths, waits, utilisation and losses, as `{measure: {place: value}}`.
+
+        All are exact, but for a large centre's service level, which is then a `qenvs.Simulated`.
+        """
+        return performance_of(self.model, replace(self.averages, fates=self._fates))
+
+    @cached_property
+    def _fates(self) -> Fates | None:
+        if (calls := calls_of(self.model)) is None or self._weights is None:
+            return None
+        return fates_of(calls, self._tables, self._weights, self._posts, self.horizon is None)
 
     @property
     def completion_rate(self) -> float:

@@ -132,7 +132,7 @@ def _check_keywords(path: Path, header: dict[str, Any], model: Model) -> None:
     """Keywords that the file lacks came with a later release; the certificate covers them."""
     ours = json.loads(json.dumps(model.keywords)) | {"model": model.dynamics.name}
     for name, value in ({"model": header["model"]} | header["keywords"]).items():
-        if ours.get(name) != value:
+        if ours.get(name) != value and name != "answer_within":  # that one is only reported
             raise InputError(
                 f"{path} was solved with {name} = {shorten(value)}, but the env has "
                 f"{shorten(ours.get(name))}. Load it with the env that it was made for."

@@ -33,6 +33,7 @@ from planners.simulation.summary import (
 from planners.simulation.walk import BATCHES, Walk, Walked
 from qenvs import InputError, Model
 from qenvs.errors import shorten
+from qenvs.model import calls_of
 
 _NETWORK_PATHS = 32
 _SHORTEST_PIECE = 3000  # ticks
@@ -204,7 +205,8 @@ class _Plan:
             return [[Paths(model, judged, chooser, own)]], judged
         own = seeds(1)
         shares = map(list, np.array_split(np.array(own), min(self.threads, len(own))))
-        moves = None if self.control_variate else moves_for(model, judged, chooser, steps)
+        needs_samples = self.control_variate or calls_of(model)
+        moves = None if needs_samples else moves_for(model, judged, chooser, steps)
         if moves is None:
             return [[Paths(model, judged, chooser, share) for share in shares]], judged
         return [[ListedPaths(moves, model, judged, chooser, share) for share in shares]], judged
@@ -213,9 +215,11 @@ class _Plan:
 def _joined(turns: list[Walked]) -> Walked:
     totals = Totals(*map(np.concatenate, zip(*(each.totals for each in turns), strict=True)))
     steadied = [each.steadied for each in turns if each.steadied is not None]
+    calls = [each.calls for each in turns if each.calls is not None]
     return Walked(
         totals,
         np.concatenate(steadied) if steadied else None,
         np.mean([each.lengths for each in turns], axis=0),
         all(each.is_settled for each in turns),
+        np.sum(calls, axis=0) if calls else None,
     )

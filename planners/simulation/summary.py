@@ -11,6 +11,7 @@ from planners.exact.flows import is_completion
 from planners.exact.regret import optimum_of
 from planners.exact.solver import Solution
 from planners.exact.units import UNITS, Criterion
+from planners.simulation.callers import fates_from
 from planners.simulation.walk import BATCHES, Walked, keeps_growing
 from qenvs import Averages, InputError, Model
 from qenvs.description import Floats, Performance
@@ -159,6 +160,7 @@ def summarise(
         batch_costs = steadied if is_steadied else batch_costs
     estimate = _UNBOUNDED if np.isposinf(batch_costs).all() else mean_of(batch_costs)
     mean, occupied, events = (each.sum(axis=(0, 1), dtype=float) / steps for each in totals[2:])
+    fates = None if walked.calls is None else fates_from(walked.calls)
     found = Simulation(
         cost=estimate.value,
         stderr=estimate.stderr,
@@ -168,7 +170,7 @@ def summarise(
         steps=steps,
         replications=paths,
         batch_costs=batch_costs,
-        averages=Averages(mean, occupied, events[:-1] * dynamics.rate, dynamics.events),
+        averages=Averages(mean, occupied, events[:-1] * dynamics.rate, dynamics.events, fates),
         model=model,
         criterion=criterion,
         control_variate=bool(is_steadied),

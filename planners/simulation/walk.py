@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from planners.estimates import mean_of
+from planners.simulation.callers import Callers
 from planners.simulation.control_variate import ControlVariate
 from planners.simulation.paths import Paths, Totals
 from qenvs.description import Floats, State
+from qenvs.model import calls_of
 
 BATCHES = 32  # per path
 _REFITS = 1, 2, 4, 8, 16  # the batches before which the potential is fitted again
@@ -20,6 +22,7 @@ _PARTS = 8  # of a warm-up's second half
 _FEWEST_TO_COMPARE = 8  # paths
 _SETTLED, _UNSETTLED = 0.5, 0.7  # shares of the variance that lie between the paths
 _DRIFTING, _PLAINLY = 2.5, 4.5  # standard errors
+_FOLLOWED_TICKS = 2**22  # of a call centre's run, or a quarter of it if that is more
 _LONGEST_WARMUP = 2  # times a path's measured ticks
 
 
@@ -32,12 +35,14 @@ class Walked:
         steadied: Likewise the sum of the steadied costs, if there was a control variate.
         lengths: The queues' mean lengths in 32 equal stretches of time.
         is_settled: False if the paths plainly had not forgotten their start after the warm-up.
+        calls: In a call centre, the `counts` of its `Callers`.
     """
 
     totals: Totals
     steadied: Floats | None
     lengths: Floats
     is_settled: bool
+    calls: Floats | None
 
 
 class Walk:
@@ -105,19 +110,34 @@ class Walk:
         """Run the batches. With several pieces, so many parts of each path run side by side."""
         if pieces > 1:
             self._groups = [each.cut(pieces, BATCHES // pieces * batch) for each in self._groups]
-        found = []
+        found, model = [], self._groups[0].model
+        paths, calls = sum(len(group.states) for group in self._groups), calls_of(model)
+        callers = Callers(model, calls, paths) if calls else None
+        # Following the calls makes a tick twice as slow, so a long run does it for a part.
+        followed = max(_FOLLOWED_TICKS * pieces / (paths * batch), BATCHES / 4)
         for number, length in enumerate(_lengths(BATCHES // pieces * batch, BATCHES)):
             if self._control and number in (0, *_REFITS):
                 self._control.refit()
-            totals, steadied = self._stretch(length, notes=number < _REFITS[-1], is_measured=True)
+            totals, steadied = self._stretch(
+                length,
+                notes=number < _REFITS[-1],
+                is_measured=True,
+                callers=callers if number < followed else None,
+            )
             self._note(length, totals)
             found.append((*totals, steadied))
         *columns, steadied = (_by_batch(each, pieces) for each in zip(*found, strict=True))
         sums = steadied if self._control else None
-        return Walked(Totals(*columns), sums, self._queue_lengths(), self._is_settled)
+        counts = callers.counts if callers else None
+        return Walked(Totals(*columns), sums, self._queue_lengths(), self._is_settled, counts)
 
     def _stretch(
-        self, ticks: int, is_extra: bool = False, notes: bool = True, is_measured: bool = False
+        self,
+        ticks: int,
+        is_extra: bool = False,
+        notes: bool = True,
+        is_measured: bool = False,
+        callers: Callers | None = None,
     ) -> tuple[Totals, Floats]:
         """Return the paths' totals, and the sums of their steadied costs if these are measured."""
         sums: list[Any] = list(self._run(0, (), is_extra)[0])
@@ -129,7 +149,11 @@ class Walk:
             count = -(-length // control.stride) if control else 0
             edges = np.linspace(0, length, count + 1).astype(np.int64)
             kept = self._generator.integers(edges[:-1], edges[1:])
-            totals, samples = self._run(length, kept, is_extra)
+            totals, samples = self._run(length, np.arange(length) if callers else kept, is_extra)
+            if callers:
+                callers.follow(*samples)
+                rows = (length * np.arange(paths)[:, None] + kept).ravel()
+                samples = [each[rows] for each in samples]
             for column, more in zip(sums, totals, strict=True):
                 column += more
             if control and is_measured:
@@ -147,7 +171,8 @@ class Walk:
             *each(lambda g: g.run(ticks, kept, is_extra), self._groups), strict=True
         )
         _, states, actions = zip(*samples, strict=True)
-        rows = [np.concatenate(parts).reshape(-1, parts[0].shape[2]) for parts in (states, actions)]
+        joined = (np.concatenate(parts) if parts[1:] else parts[0] for parts in (states, actions))
+        rows = [each.reshape(-1, each.shape[2]) for each in joined]
         return Totals(*map(np.concatenate, zip(*totals, strict=True))), rows
 
     def _note(self, ticks: int, totals: Totals) -> None:

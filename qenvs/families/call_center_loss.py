@@ -1,14 +1,23 @@
 """A multi-skill call centre without waiting room."""
 
-import math
+from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
+
 from qenvs import Averages, Clock, Description, Event, OpenModel, Station, label
-from qenvs.description import Parameters, Performance, State, Tag
+from qenvs.description import TOTAL, Calls, Parameters, Performance, State, Tag
 from qenvs.families.parts import agent_groups
-from qenvs.families.parts.agent_groups import Group, group
+from qenvs.families.parts.agent_groups import Group, Staff, ending_rate, group
+from qenvs.families.parts.call_shares import (
+    LOST,
+    SERVICE_LEVEL,
+    moves_calls_as_ours,
+    part_of,
+    shares,
+)
 from qenvs.families.parts.shared import ARRIVE, FINISH
-from qenvs.keywords import Cost, Each, ListOf, Rate, spread
+from qenvs.keywords import Cost, Each, ListOf, Name, Rate, spread
 
 _SKILL_SETS = [[0], [1], [2], [0, 1], [0, 2], [1, 2], [0, 1, 2]]
 # Arrival rates, then the rates and sizes of the first six groups. Two generalists work at rate 1.
@@ -34,8 +43,11 @@ class CallCenterLoss(OpenModel):
 
     Attributes:
         arrival_rates: Per skill.
-        groups: Entries such as `{"skills": [0, 2], "agents": 3, "rate": 1.5}`.
+        groups: Entries such as `{"skills": [0, 2], "agents": 3, "rate": 1.5}`. `rate` may be a
+            list, with one for each of the group's skills, and a group may have a `name`.
         loss_costs: Per lost call of each skill.
+        skill_names: What observations, actions and tables call the skills.
+        answer_within: If set, `performance` has a service level: the share that is answered.
     """
 
     instances: ClassVar[dict[str, dict[str, Any]]] = {
@@ -62,31 +74,34 @@ class CallCenterLoss(OpenModel):
     arrival_rates: Each[Rate]
     groups: ListOf[Group]
     loss_costs: Each[Cost] = 1.0
+    skill_names: ListOf[Name] | None = None
+    answer_within: Each[Rate] | None = None
+
+    @cached_property
+    def _staff(self) -> Staff:
+        names = ("arrival_rates", "loss_costs", "answer_within")
+        given = {name: getattr(self, name) for name in names}
+        return Staff(self.groups, self.skill_names, has_queues=False, **given)
 
     def describe(self) -> Description:
-        skills = agent_groups.count_skills(
-            self.groups, arrival_rates=self.arrival_rates, loss_costs=self.loss_costs
-        )
-        rates = spread(self.arrival_rates, skills)
+        staff = self._staff
+        rates = spread(self.arrival_rates, staff.skills)
         arrivals = [
-            Clock(rate, [Event(f"call of skill {skill}", ARRIVE, skill, arrival=True)])
+            Clock(rate, [Event(f"call of {staff.skill_names[skill]}", ARRIVE, skill, arrival=True)])
             for skill, rate in enumerate(rates)
         ]
-        used = [each for each in self.groups if any(rates[skill] for skill in each.skills)]
+        nothing = "no call" if "none" in staff.skill_names else "none"
         return Description(
-            components=[
-                *agent_groups.busy_components(self.groups),
-                label("call", ["none", *(f"skill {skill}" for skill in range(skills))]),
-            ],
-            clocks=[*arrivals, *agent_groups.group_clocks(self.groups)],
-            actions=[*(f"send to group {index}" for index in range(len(self.groups))), "refuse"],
+            components=staff.components(label("call", [nothing, *staff.skill_names])),
+            clocks=[*arrivals, *staff.clocks()],
+            actions=[*(f"send to {name}" for name in staff.group_names), "refuse"],
             parameters={
                 "arrival_rates": rates,
-                "loss_costs": spread(self.loss_costs, skills),
+                "loss_costs": spread(self.loss_costs, staff.skills),
                 "call": len(self.groups),  # the component, and also the action that refuses
-                **agent_groups.group_parameters(self.groups, skills),
+                **staff.parameters(self.mean_rates(rates)),
             },
-            least_states=math.prod(each.agents + 1 for each in used),
+            least_states=staff.least_states(rates),
         )
 
     @staticmethod
@@ -97,7 +112,7 @@ class CallCenterLoss(OpenModel):
     def rate(p: Parameters, state: State, event: Tag) -> float:
         if event.kind == ARRIVE:
             return p.arrival_rates[event.source]
-        return state[event.source] * p.service_rates[event.source]
+        return ending_rate(p, state, event, 0)
 
     @staticmethod
     def fire(p: Parameters, state: State, event: Tag) -> float:
@@ -105,6 +120,8 @@ class CallCenterLoss(OpenModel):
             state[p.call] = event.source + 1
         else:
             state[event.source] -= 1
+            if event.target:
+                state[p.serving[event.target - 1, event.source]] -= 1
         return 0.0
 
     @staticmethod
@@ -120,24 +137,39 @@ class CallCenterLoss(OpenModel):
         call = state[p.call]
         state[action] += 1
         state[p.call] = 0
+        serving = p.serving[max(call - 1, 0), min(action, p.call - 1)]
+        state[serving] += (serving > 0) & (action < p.call)
         return p.loss_costs[max(call - 1, 0)] * ((call > 0) & (action == p.call))
 
     def why_unreachable(self, state: State) -> str | None:
         p = self.dynamics.parameters
         rates, call = self.mean_rates(p.arrival_rates), state[p.call]
         if call and not rates[call - 1]:
-            return f"no call of skill {call - 1} ever arrives"
-        return agent_groups.why_never_busy(self.groups, state, rates)
+            return f"no call of {self._staff.skill_names[call - 1]} ever arrives"
+        return self._staff.why_unreachable(state, rates)
+
+    def _calls(self) -> Calls | None:
+        skills, groups = self._staff.skills, len(self.groups)
+        calls = Calls(np.full(skills, groups), np.arange(skills) + 1, np.arange(groups), None)
+        return calls if moves_calls_as_ours(self) else None
 
     def performance(self, averages: Averages) -> Performance:
-        offered = averages.flow(ARRIVE)
-        lost = max(offered - averages.flow(FINISH), 0.0)
-        return agent_groups.group_performance(self.groups, averages) | {
-            "loss rate": {"all": lost},
-            "share lost": {"all": lost / offered if offered else 0.0},
+        staff = self._staff
+        offered = np.array([averages.flow(ARRIVE, skill) for skill in range(staff.skills)])
+        lost = max(averages.flow(ARRIVE) - averages.flow(FINISH), 0.0)
+        by_skill, more = {}, {}
+        if averages.fates is not None:
+            refused = part_of(offered, averages.fates.refused)
+            by_skill = shares(staff.skill_names, refused, offered)
+            if self.answer_within is not None:  # no call waits, so any time gives the same
+                more = {SERVICE_LEVEL: shares(staff.skill_names, offered - refused, offered)}
+        return staff.performance(averages) | {
+            "loss rate": {TOTAL: lost},
+            LOST: by_skill | {TOTAL: float(lost / offered.sum()) if offered.any() else 0.0},
+            **more,
         }
 
     def stations(self, state: State) -> list[Station]:
         call = state[len(self.groups)]
-        ringing = Station("call", int(call > 0), note=f"skill {call - 1}" if call else "")
-        return [ringing, *agent_groups.group_stations(self.groups, state)]
+        note = self._staff.skill_names[call - 1] if call else ""
+        return [Station("call", int(call > 0), note=note), *self._staff.stations(state)]

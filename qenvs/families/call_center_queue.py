@@ -1,17 +1,20 @@
 """A multi-skill call centre in which calls wait, and may hang up."""
 
-import math
+from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from qenvs import Averages, Clock, Description, Event, OpenModel, Station, label
-from qenvs.description import Parameters, Performance, State, Tag
+from qenvs.description import Calls, Parameters, Performance, State, Tag
 from qenvs.errors import InputError, shorten
-from qenvs.families.parts import agent_groups, shared
-from qenvs.families.parts.agent_groups import Group, group
+from qenvs.families.parts import agent_groups, call_shares, shared
+from qenvs.families.parts.agent_groups import Group, Staff, ending_rate, group
+from qenvs.families.parts.call_shares import moves_calls_as_ours, part_of, shares
 from qenvs.families.parts.shared import ABANDON, ARRIVE, FINISH, OVERFLOW, holding_cost, stream_rate
-from qenvs.keywords import Cost, Each, ListOf, PositiveCount, Rate, limits, spread
+from qenvs.keywords import Cost, Each, ListOf, Name, PositiveCount, Rate, limits, spread
+
+_PER_SKILL = ("arrival_rates", "holding_costs", "patience_rates", "abandonment_costs")
 
 
 def specialists_and_generalists(
@@ -33,7 +36,8 @@ class CallCenterQueue(OpenModel):
 
     Attributes:
         arrival_rates: Per skill.
-        groups: Entries such as `{"skills": [0, 2], "agents": 3, "rate": 1.5}`.
+        groups: Entries such as `{"skills": [0, 2], "agents": 3, "rate": 1.5}`. `rate` may be a
+            list, with one for each of the group's skills, and a group may have a `name`.
         holding_costs: Per call of each skill and unit of time, waiting or in service.
         capacity: Waiting calls per skill; None for no limit.
         patience_rates: The rate at which each waiting call hangs up.
@@ -41,6 +45,9 @@ class CallCenterQueue(OpenModel):
         idling: Who may idle while a call that they could take waits: `"any"` agent,
             `"generalists"` (those with several skills), or `"never"`.
         overflow_cost: Per call lost at a full queue.
+        skill_names: What observations, actions and tables call the skills.
+        answer_within: If set, `performance` has a service level: the share of calls that are
+            answered within this time.
     """
 
     instances: ClassVar[dict[str, dict[str, Any]]] = {
@@ -88,28 +95,33 @@ class CallCenterQueue(OpenModel):
     abandonment_costs: Each[Cost] = 0.0
     idling: Literal["any", "generalists", "never"] = "any"
     overflow_cost: Cost = 0.0
+    skill_names: ListOf[Name] | None = None
+    answer_within: Each[Rate] | None = None
+
+    @cached_property
+    def _staff(self) -> Staff:
+        given = {name: getattr(self, name) for name in (*_PER_SKILL, "capacity", "answer_within")}
+        return Staff(self.groups, self.skill_names, has_queues=True, **given)
 
     def describe(self) -> Description:
-        names = ("arrival_rates", "holding_costs", "patience_rates", "abandonment_costs")
-        given = {name: getattr(self, name) for name in names}
-        skills = agent_groups.count_skills(self.groups, **given, capacity=self.capacity)
-        per_skill = {name: spread(value, skills) for name, value in given.items()}
+        staff, skills = self._staff, self._staff.skills
+        per_skill = {name: spread(getattr(self, name), skills) for name in _PER_SKILL}
         pairs = [
             (skill, index)
             for index, each in sorted(enumerate(self.groups), key=lambda at: len(at[1].skills))
             for skill in sorted(each.skills)
         ]
+        gifts = [f"give {staff.skill_names[s]} to {staff.group_names[g]}" for s, g in pairs]
         return Description(
             components=[
-                *shared.queues("waiting", self.capacity, skills),
-                *agent_groups.busy_components(self.groups),
-                label("deciding", ["no", "yes"]),
+                *shared.queues("waiting", self.capacity, skills, staff.skill_indices),
+                *staff.components(label("deciding", ["no", "yes"])),
             ],
             clocks=self._clocks(per_skill["arrival_rates"], per_skill["patience_rates"]),
-            actions=[*(f"give skill {s} to group {g}" for s, g in pairs), "wait"],
+            actions=[*gifts, "wait"],
             parameters={
                 **per_skill,
-                **agent_groups.group_parameters(self.groups, skills),
+                **staff.parameters(self.mean_rates(per_skill["arrival_rates"])),
                 **self._service_costs(pairs, per_skill["holding_costs"]),
                 "pairs": pairs,
                 "pair_agents": [self.groups[index].agents for _, index in pairs],
@@ -128,11 +140,12 @@ class CallCenterQueue(OpenModel):
         return self.idling == "never" or (self.idling == "generalists" and len(agents.skills) == 1)
 
     def _clocks(self, arrival_rates: list[float], patience_rates: list[float]) -> list[Clock]:
+        names = self._staff.skill_names
         clocks = [
-            shared.arrival_clock(rate, skill, f" of skill {skill}")
+            shared.arrival_clock(rate, skill, f" of {names[skill]}")
             for skill, rate in enumerate(arrival_rates)
         ]
-        clocks += agent_groups.group_clocks(self.groups)
+        clocks += self._staff.clocks()
         if not any(patience_rates):
             return clocks
         if self.capacity is None:
@@ -141,22 +154,21 @@ class CallCenterQueue(OpenModel):
                 "the rate of hang-ups has no bound. Give a capacity that is hardly ever reached."
             )
         for skill, room in enumerate(spread(self.capacity, len(patience_rates))):
-            hang_up = Event(f"hang-up of skill {skill}", ABANDON, skill, abandonment=True)
+            hang_up = Event(f"hang-up of {names[skill]}", ABANDON, skill, abandonment=True)
             clocks.append(Clock(room * patience_rates[skill], [hang_up]))
         return clocks
 
     def _service_costs(self, pairs: list[tuple[int, int]], costs: list[float]) -> dict[str, Any]:
-        """The state does not record the skill of a call in service. So a busy agent costs as its
+        """The state need not record the skill of a call in service. So a busy agent costs as its
         cheapest skill does, and a dearer call pays its expected extra when it is assigned."""
         least = [min(costs[skill] for skill in each.skills) for each in self.groups]
-        extra = [(costs[s] - least[g]) / self.groups[g].rate for s, g in pairs]
+        extra = [(costs[s] - least[g]) / self._staff.rates[s, g] for s, g in pairs]
         return {"holding_costs": [*costs, *least], "assignment_costs": extra}
 
     def _least_states(self, arrival_rates: list[float]) -> int:
-        used = [each for each in self.groups if any(arrival_rates[s] for s in each.skills)]
-        busy = math.prod(each.agents + 1 for each in used)
+        busy, all_busy = (self._staff.least_states(arrival_rates, each) for each in (False, True))
         waiting = shared.queue_states(self.capacity, arrival_rates)
-        return busy * waiting if self.idling == "any" else max(busy, waiting)
+        return busy * waiting if self.idling == "any" else max(busy, all_busy * waiting)
 
     cost = staticmethod(holding_cost)
 
@@ -165,7 +177,7 @@ class CallCenterQueue(OpenModel):
         if event.kind <= OVERFLOW:
             return stream_rate(p, state, event)
         if event.kind == FINISH:
-            return state[p.busy + event.source] * p.service_rates[event.source]
+            return ending_rate(p, state, event, p.busy)
         return state[event.source] * p.patience_rates[event.source]
 
     @staticmethod
@@ -177,6 +189,8 @@ class CallCenterQueue(OpenModel):
             state[event.source] -= 1
             return p.abandonment_costs[event.source]
         state[event.source + p.busy * (event.kind == FINISH)] += 2 * (event.kind == ARRIVE) - 1
+        if (event.kind == FINISH) & (event.target > 0):
+            state[p.serving[event.target - 1, event.source]] -= 1
         return 0.0
 
     @staticmethod
@@ -200,35 +214,56 @@ class CallCenterQueue(OpenModel):
         assigns, pair = action < len(p.pairs), min(action, len(p.pairs) - 1)
         state[p.pair_skill[pair]] -= assigns
         state[p.pair_busy[pair]] += assigns
+        if len(state) > p.deciding + 1:  # most centres have nothing there, and save the look-up
+            serving = p.serving[p.pair_skill[pair], p.pairs[pair, 1]]
+            state[serving] += assigns & (serving > 0)
         return p.assignment_costs[pair] * assigns
 
     def why_unreachable(self, state: State) -> str | None:
-        p = self.dynamics.parameters
-        waiting, busy = np.split(state, [p.busy])
+        p, staff = self.dynamics.parameters, self._staff
+        free, rates = p.agents - staff.busy(state), self.mean_rates(p.arrival_rates)
         # One event brings one call or frees one agent, and the decision that follows pairs them.
         for skill, index in p.pairs[: p.obliged]:
-            if min(waiting[skill], p.agents[index] - busy[index]) > state[p.deciding]:
-                return f"group {index} may not idle while a call of skill {skill} waits"
-        rates = self.mean_rates(p.arrival_rates)
-        never_busy = agent_groups.why_never_busy(self.groups, busy, rates)
-        return never_busy or shared.why_unfed(waiting, rates, "waiting")
+            if min(state[skill], free[index]) > state[p.deciding]:
+                agents, calls = staff.group_names[index], staff.skill_names[skill]
+                return f"{agents} may not idle while a call of {calls} waits"
+        for skill in np.flatnonzero((state[: staff.skills] > 0) & (rates == 0)):
+            return f"nothing ever arrives at {self.dynamics.components[skill].name}"
+        return staff.why_unreachable(state, rates)
+
+    def _calls(self) -> Calls | None:
+        skills, times = np.arange(self._staff.skills), self.answer_within
+        within = None if times is None else np.array(spread(times, len(skills)))
+        calls = Calls(skills, 0 * skills, len(skills) + np.arange(len(self.groups)), within)
+        return calls if moves_calls_as_ours(self) else None
 
     def performance(self, averages: Averages) -> Performance:
-        skills = range(self.dynamics.parameters.busy)
-        waiting = averages.mean[: len(skills)]
-        admitted = [averages.flow(ARRIVE, skill) for skill in skills]
-        return {
-            "mean waiting calls": shared.places("skill", waiting),
-            "mean wait": shared.places("skill", shared.ratios(waiting, admitted)),
-            **agent_groups.group_performance(self.groups, averages),
-            "abandonment rate": shared.places("skill", (averages.flow(ABANDON, s) for s in skills)),
-            "loss rate": shared.places("skill", (averages.flow(OVERFLOW, s) for s in skills)),
+        staff, fates = self._staff, averages.fates
+        names, waiting = staff.skill_names, averages.mean[: staff.skills]
+        admitted, hang_ups, lost = (
+            np.array([averages.flow(kind, skill) for skill in range(staff.skills)])
+            for kind in (ARRIVE, ABANDON, OVERFLOW)
+        )
+        offered = admitted + lost
+        found = {
+            "mean waiting calls": staff.by_skill(waiting),
+            "mean wait": staff.by_skill(shared.ratios(waiting, admitted.tolist())),
+            **staff.performance(averages),
+            "abandonment rate": staff.by_skill(hang_ups),
+            "loss rate": staff.by_skill(lost),
         }
+        if fates is not None:
+            found[call_shares.WAITS] = shares(names, part_of(admitted, fates.delayed), offered)
+        found[call_shares.HANGS_UP] = shares(names, hang_ups, offered)
+        found[call_shares.LOST] = shares(names, lost, offered)
+        if fates is not None and self.answer_within is not None:
+            in_time, errors = part_of(admitted, fates.in_time), admitted * fates.stderr
+            found[call_shares.SERVICE_LEVEL] = shares(names, in_time, offered, errors)
+        return found
 
     def stations(self, state: State) -> list[Station]:
-        waiting, busy = np.split(state, [self.dynamics.parameters.busy])
-        lines = [Station(f"skill {skill}", calls) for skill, calls in enumerate(waiting)]
-        return lines + agent_groups.group_stations(self.groups, busy)
+        lines = [Station(name, state[skill]) for skill, name in enumerate(self._staff.skill_names)]
+        return lines + self._staff.stations(state)
 
 
 def _assignable(p: Parameters, state: State, pair: int) -> int:

@@ -12,6 +12,7 @@ from qstudy.commands.options import (
     Keywords,
     print_result,
     read_system,
+    show_calls,
     show_figures,
 )
 from qstudy.messages import aligned, percent
@@ -83,6 +84,8 @@ def _show(figures: dict[str, Any]) -> None:
             "Gap at most (est.)": if_known("gap_at_most", percent),
         }
     )
+    if not figures["unstable"]:
+        show_calls(figures, "Calls" + " (simulated)" * (figures["method"] == "simulated"))
     rows = [
         (percent(each["share"]), each["state"], each["action"], each["optimal_action"])
         for each in figures["costliest"]

@@ -81,6 +81,16 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def show_calls(found: dict[str, Any], title: str) -> None:
+    """Print a call centre's figures by skill, from a verb's result."""
+    from qstudy.report.performance import calls_table
+
+    table = calls_table(found["performance"], found["simulated_measures"], found["keywords"])
+    if table.rows:
+        lines = aligned([table.headings, *table.rows], "  ", range(1, len(table.headings)))
+        typer.echo(f"\n{title}\n{lines}")
+
+
 def show_figures(figures: dict[str, str | None]) -> None:
     """Print names and values in two columns, without those that are None."""
     typer.echo(aligned([(name, text) for name, text in figures.items() if text is not None]))

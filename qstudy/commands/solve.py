@@ -13,6 +13,7 @@ from qstudy.commands.options import (
     Keywords,
     print_result,
     read_system,
+    show_calls,
     show_figures,
 )
 from qstudy.messages import percent
@@ -43,7 +44,10 @@ def solve(
 ) -> None:
     """Find the optimal cost of one problem, with certified bounds."""
     import planners
+    from planners.errors import ignoring
+    from qenvs.model import calls_of
     from qstudy.commands.policy_file import check_destination, write_policy
+    from qstudy.running.scoring import performance_fields
 
     system, kind = read_system(env, keywords), criterion.lower()
     _check(save, policy, check_truncation and discount is not None)
@@ -66,6 +70,9 @@ def solve(
         "saved": save and str(save),
         "policy": policy and str(policy),
     }
+    if calls_of(model):
+        with ignoring(planners.TruncationWarning, planners.TrapWarning):  # solve has warned
+            found |= performance_fields(planners.evaluate(model, best.policy).performance)
     print_result(found, as_json, _show)
 
 
@@ -97,3 +104,5 @@ def _show(found: dict[str, Any]) -> None:
             "Policy": found["policy"],
         }
     )
+    if "performance" in found:
+        show_calls(found, "Calls under the optimal policy")

@@ -137,7 +137,7 @@ def performance_csv(results: Results) -> bytes:
     """Return every run's queue lengths, waits and so on, one figure per row."""
     columns = ("problem", "policy", "seed", "method", "measure", "place", "value")
     rows = (
-        (problem.name, run.policy, run.seed, run.score.method, measure, *item)
+        (problem.name, run.policy, run.seed, run.score.method_of(measure), measure, *item)
         for problem in results.problems
         for run in problem.runs
         if run.score and not run.score.unstable

@@ -18,6 +18,7 @@ from qstudy.messages import counted, percent
 from qstudy.overall.scores import MOST_PAIRED, Overall
 from qstudy.report import charts, overall_charts, overall_tables, panels, tables
 from qstudy.report.colours import colour
+from qstudy.report.performance import performance_table
 from qstudy.report.tables import Table
 from qstudy.report.terms import terms_in
 from qstudy.results import ProblemResults, Results
@@ -217,7 +218,7 @@ class _Page:
                 charts.learning_chart(rows, self._colours), curves, "learning", problem.name
             ),
             diagnoses=self._diagnoses(problem, rows),
-            performance=tables.performance_table(problem),
+            performance=performance_table(problem),
         )
 
     def _diagnoses(self, problem: ProblemResults, rows: list[Row]) -> list[_Diagnosis]:

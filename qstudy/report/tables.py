@@ -10,7 +10,6 @@ from qstudy.messages import percent
 from qstudy.results import LOWER_BOUND, ProblemResults, Results
 from qstudy.summary import Row, Spread, differing_episode_cost, summarise, unit_of, yardstick
 
-_MOST_PLACES = 12  # per measure; beyond that, the mean and the extremes stand for them
 _IN_WORDS = {"Problem", "Policy", "Unit", "Start", "Method"}
 
 
@@ -139,36 +138,6 @@ def study_table(results: Results) -> Table:
     has_unit = any(each.criterion != "average" for each in results.problems)
     cells = [(each.name, _summary_cells(each, has_unit)) for each in results.problems]
     return _table([{"Problem": name, **row} for name, rows in cells for row in rows])
-
-
-def _measures(row: Row) -> dict[tuple[str, str], float | None]:
-    found: dict[tuple[str, str], float | None] = {}
-    for measure, places in row.score.performance.items():
-        values = [math.inf if value is None else value for value in places.values()]
-        if len(values) > _MOST_PLACES:
-            mean, count = sum(values) / len(values), len(places)
-            places = {f"mean of {count}": mean, "least": min(values), "greatest": max(values)}
-        found |= {(measure, place): value for place, value in places.items()}
-    return found
-
-
-def performance_table(problem: ProblemResults) -> Table:
-    """Return what operators ask for, with a column per stable policy."""
-    rows = [row for row in summarise(problem) if not row.score.unstable]
-    columns = [_measures(row) for row in rows]
-    for row, column in zip(rows, columns, strict=True):
-        column["share of time full", "any queue"] = row.score.overflow_probability
-    keys = dict.fromkeys(key for column in columns for key in column)
-    cells = [[*key, *(_measure(column.get(key)) for column in columns)] for key in keys]
-    cells = [line for line in cells if set(line[2:]) != {"0"}]
-    names = [row.label for row in rows]
-    return Table(["Measure", "Where", *names], cells, frozenset(names))
-
-
-def _measure(value: float | None) -> str:
-    if value is None or math.isinf(value):
-        return "not finite"
-    return number(value if abs(value) > 1e-12 else 0.0, 3)  # rounding leaves traces
 
 
 def decisions_table(row: Row) -> Table:

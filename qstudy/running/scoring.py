@@ -20,7 +20,8 @@ from planners.exact.tabulation import option_weights
 from planners.exact.units import Criterion, check_criterion
 from planners.policies.adapters import as_policy
 from planners.policies.real import RealEnv
-from qenvs import Model
+from qenvs import Model, Simulated
+from qenvs.description import Performance
 from qenvs.registry import EPISODE_STEPS
 from qstudy.results import Decision, Reference, Score, Training, View
 from qstudy.running.maps import choose_views, map_policy
@@ -153,7 +154,7 @@ def _exact_score(
         cost=float(found.cost),
         interval=(float(found.bounds[0]), float(found.bounds[1])),
         overflow_probability=found.overflow_probability,
-        performance=_performance(found),
+        **performance_fields(found.performance),
         gap=gap,
         maps=map_policy(model, views, policy, regret),
         costliest=[
@@ -199,7 +200,7 @@ def simulated_score(env: Any, policy: Any, settings: Settings, deterministic: bo
         cost=found.cost,
         interval=found.interval,
         overflow_probability=found.overflow_probability,
-        performance=_performance(found),
+        **performance_fields(found.performance),
         unstable=found.unstable,
         batch_costs=found.batch_costs.tolist(),
         control_variate=found.control_variate,
@@ -207,8 +208,16 @@ def simulated_score(env: Any, policy: Any, settings: Settings, deterministic: bo
     )
 
 
-def _performance(found: Any) -> dict[str, dict[str, float | None]]:
+def performance_fields(found: Performance) -> dict[str, Any]:
+    """Return a `Score`'s `performance`, in plain values, and its `simulated_measures`."""
     return {
-        measure: {place: float(x) if math.isfinite(x) else None for place, x in values.items()}
-        for measure, values in found.performance.items()
+        "performance": {
+            measure: {place: float(x) if math.isfinite(x) else None for place, x in values.items()}
+            for measure, values in found.items()
+        },
+        "simulated_measures": tuple(
+            measure
+            for measure, values in found.items()
+            if any(isinstance(x, Simulated) for x in values.values())
+        ),
     }

@@ -128,9 +128,8 @@ class Task:
             how += () if settings.control_variate else ("plain",)
             how += (repr(self.reference.views),) * (self.reference.method == "exact")
         # Stored keys begin with this 1. A change to scores shows in `OUR_CODE` instead.
-        return _digest(
-            [1, self.entry.keys.deterministic, how, *_unless_average(settings.criterion)]
-        )
+        parts = [1, self.entry.keys.deterministic, how, *_unless_average(settings.criterion)]
+        return _digest([*parts, *self.problem.system.reporting_keywords.items()])
 
     def __str__(self) -> str:
         seed = "" if self.seed is None else f", seed {self.seed}"

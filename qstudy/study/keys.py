@@ -8,11 +8,10 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from planners.exact.units import UNITS, Criterion
 from qenvs.errors import InputError, shorten
-from qenvs.keywords import explain
+from qenvs.keywords import MAX_NAME, explain
 from qstudy.study.syntax import match_keys, match_name
 
 STUDY_VERSION = 1
-MAX_NAME = 80
 MAX_PROBLEMS = 1000  # counting each point of a sweep
 MAX_SEEDS = 1000
 MAX_RUNS = 100_000

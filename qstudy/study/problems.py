@@ -19,9 +19,12 @@ from qstudy.study.syntax import is_key, located, match_keys, match_name
 # that stored agents are found again.
 _ADDED_KEYWORDS: dict[str, dict[str, Any]] = {
     "qenvs/BufferSizing-v0": {"arrival_rate": None, "capacity": 20},
+    "qenvs/CallCenterLoss-v0": {"skill_names": None, "answer_within": None},
+    "qenvs/CallCenterQueue-v0": {"skill_names": None, "answer_within": None},
     "qenvs/NetworkScheduling-v0": {"preemptive": True},
     "qenvs/ServiceRateControl-v0": {"level_costs": None},
 }
+_USERS_TEXT = ("name", "skill_names")  # whose letter case is kept
 
 
 @dataclass(frozen=True)
@@ -55,10 +58,18 @@ class System:
     @property
     def identifying_keywords(self) -> str:
         """`keywords`, as the first release that could build this model wrote them."""
-        added = _ADDED_KEYWORDS.get(str(self.origin), {}).items()
+        added = {**_ADDED_KEYWORDS.get(str(self.origin), {}), **self.reporting_keywords}.items()
         return json.dumps(
             dict(each for each in json.loads(self.keywords).items() if each not in added)
         )
+
+    @property
+    def reporting_keywords(self) -> dict[str, Any]:
+        """Those that change what is reported of a policy, and not how it is trained."""
+        if "answer_within" not in _ADDED_KEYWORDS.get(str(self.origin), {}):
+            return {}
+        time = json.loads(self.keywords)["answer_within"]
+        return {} if time is None else {"answer_within": time}
 
 
 @functools.lru_cache(maxsize=1)
@@ -126,7 +137,7 @@ def make_system(origin: str | Code, keywords: dict[str, Any]) -> System:
         model = cls(instance, **keywords)
     except InputError as error:
         try:
-            model = cls(instance, **{key: _lowered(value) for key, value in keywords.items()})
+            model = cls(instance, **{key: _lowered(item, key) for key, item in keywords.items()})
         except InputError:
             raise error from None
     try:
@@ -144,9 +155,11 @@ def _is_none(value: Any) -> bool:
     return isinstance(value, str) and value.lower() == "none"
 
 
-def _lowered(value: Any) -> Any:
-    if isinstance(value, dict) and len({key.lower() for key in value}) == len(value):
-        return {key.lower(): _lowered(item) for key, item in value.items()}
+def _lowered(value: Any, key: str = "") -> Any:
+    if key.lower() in _USERS_TEXT:
+        return value
+    if isinstance(value, dict) and len({each.lower() for each in value}) == len(value):
+        return {each.lower(): _lowered(item, each) for each, item in value.items()}
     if isinstance(value, list):
         return [_lowered(item) for item in value]
     return value.lower() if isinstance(value, str) else value

@@ -34,8 +34,9 @@ def static(model: CallCenterLoss) -> Rule:
 def specialists_first(model: CallCenterLoss) -> Rule:
     """Take the free group with the fewest skills; of those, the fastest."""
     p = model.dynamics.parameters
-    places = np.argsort(np.lexsort((-p.service_rates, p.capable.sum(axis=0))))
-    return _priced(model, list(places[:, None] * 1.0), list(np.zeros((len(places), 1))))
+    rates, breadth = np.where(p.capable, p.skill_rates, p.service_rates), p.capable.sum(axis=0)
+    places = [np.argsort(np.lexsort((-each, breadth))) for each in rates]
+    return Rule(model, _by_place, {"places": np.array(places, dtype=float)})
 
 
 def one_step(model: CallCenterLoss) -> Rule:
@@ -52,6 +53,8 @@ def _is_published(model: CallCenterLoss) -> bool:
 def one_step_refined(model: CallCenterLoss) -> Rule:
     """Return the cheapest of the rule from small parts and the simpler ones."""
     rules = [by_parts(model), specialists_first(model)]
+    if model.dynamics.parameters.serving.any():  # parts at the mean rates reach further
+        rules.append(by_parts(model, by_skill=False))
     with suppress(NotApplicableError):
         rules += [published(model), one_step_text(model), static(model)]
     return best_of(model, rules)
@@ -113,6 +116,13 @@ def _by_price(p: Parameters, q: Parameters, state: State, scores: Floats) -> Non
     scores[p.call] = _LAST_RESORT
 
 
+def _by_place(p: Parameters, q: Parameters, state: State, scores: Floats) -> None:
+    if state[p.call] > 0:
+        for group in range(p.call):
+            scores[group] = q.places[state[p.call] - 1, group]
+        scores[p.call] = _LAST_RESORT
+
+
 def _by_overflow(p: Parameters, q: Parameters, state: State, scores: Floats) -> None:
     reached = unserved = 1.0
     if state[p.call] > 0:
@@ -136,9 +146,10 @@ def pooled_agents(model: CallCenterLoss) -> float | None:
     for skill in skills:
         arrivals, own = Arrivals.of(model, p.arrival_rates, skill), p.capable[skill]
         program.equal([*programs.answered(p, skill, unit), (skill, 1)], unit * arrivals.mean)
-        alone = _lost_calls(arrivals, p.service_rates[own], p.agents[own])
+        alone = _lost_calls(arrivals, p.skill_rates[skill, own], p.agents[own])
         program.at_most([(skill, -1)], -programs.unless_tiny(unit * alone))
-    pooled = _lost_calls(Arrivals.of(model, p.arrival_rates), p.service_rates, p.agents)
+    fastest = p.skill_rates.max(axis=0)
+    pooled = _lost_calls(Arrivals.of(model, p.arrival_rates), fastest, p.agents)
     program.at_most([(skill, -1) for skill in skills], -programs.unless_tiny(unit * pooled))
     found = program.minimum(enumerate(p.loss_costs / unit))
     return max(found or 0.0, p.loss_costs.min() * pooled)

@@ -18,23 +18,24 @@ _LAST_RESORT, _TIE_BREAK = 1e300, 1e-100
 _OVER_OTHERS, _OVER_LOSS = range(2)
 
 
-def by_parts(model: CallCenterLoss) -> Rule | None:
+def by_parts(model: CallCenterLoss, by_skill: bool = True) -> Rule | None:
     """Return the rule, or None if no agent has two skills, or the centre has too many parts."""
     p = model.dynamics.parameters
     zeros, may_idle = np.zeros(len(p.capable), dtype=int), np.ones(len(p.agents), dtype=bool)
-    centre = Centre(model, zeros, may_idle, p.loss_costs, zeros, zeros, zeros)
+    centre = Centre(model, zeros, may_idle, p.loss_costs, zeros, zeros, zeros, by_skill)
     if (parameters := centre.solved(2, _prices)) is None:
         return None
-    # A call displaces one other at most, so it never pays to refuse the dearest.
-    is_cheap = centre.loss_costs < centre.loss_costs.max()
+    # A call displaces one other at most, unless those are quicker. So the dearest is never refused.
+    is_slow = (p.capable & (p.skill_rates < p.skill_rates.max(axis=0))).any(axis=1)
+    is_cheap = (centre.loss_costs < centre.loss_costs.max()) | is_slow
     return Rule(model, _by_price, parameters | {"is_cheap": is_cheap, "rates": centre.rates})
 
 
-def _prices(values: Floats, queue: Queue) -> Floats:
+def _prices(values: Floats, taken: Floats, queue: Queue) -> Floats:
     """Return what it costs that the group takes a call: over leaving it, and over losing it."""
     assert queue.overflow_cost is not None  # no call waits
-    taken, lost = values[:, 1:], values[:, :-1] + queue.overflow_cost
-    left = np.concatenate([values[:, :-1, 1:], lost[:, :, -1:]], axis=2)
+    lost = values + queue.overflow_cost
+    left = np.concatenate([values[:, :, 1:], lost[:, :, -1:]], axis=2)
     return np.stack([taken - left, taken - lost], axis=-1)
 
 

@@ -56,6 +56,8 @@ def one_step(model: CallCenterQueue, continued: bool = False) -> Rule:
 def one_step_refined(model: CallCenterQueue) -> Rule:
     """Return the cheapest of the rule from small parts and the simpler ones."""
     rules = [by_parts(model), c_mu(model), longest_queue(model), static(model)]
+    if model.dynamics.parameters.serving.any():  # parts at the mean rates reach further
+        rules += [by_parts(model, by_skill=False), reserve(model)]
     with suppress(NotApplicableError):
         rules.append(published(model))
     return best_of(model, rules)
@@ -181,19 +183,20 @@ def _increment(q: Parameters, queue: int, calls: int) -> float:
 
 
 def pooled_agents(model: CallCenterQueue) -> float | None:
-    """Every agent has every skill, and all calls cost the least and hang up the soonest.
+    """Every agent has every skill at its best rate. All calls cost the least and hang up soonest.
 
     The real centre can lose a call as soon as its shortest waiting room is full, so the pooled one
     holds no more calls than that room does.
     """
     p = model.dynamics.parameters
     arrivals, patience = Arrivals.of(model, p.arrival_rates), p.patience_rates.max()
-    speed = p.agents @ p.service_rates
+    fastest = p.skill_rates.max(axis=0)
+    speed = p.agents @ fastest
     if speed == 0 or (model.capacity is None and arrivals.mean >= speed):
         return None
     most = min(int(p.capacity.min()), arrivals.most_jobs)
     # Waiting is one more way to leave, open to any number of calls.
-    deaths = fastest_first(np.append(p.service_rates, patience), np.append(p.agents, most), most)
+    deaths = fastest_first(np.append(fastest, patience), np.append(p.agents, most), most)
     return p.holding_costs.min() * (steady_state(arrivals, deaths)[0] @ np.arange(most + 1))
 
 

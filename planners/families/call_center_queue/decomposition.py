@@ -19,7 +19,7 @@ from qenvs.families.call_center_queue import CallCenterQueue
 _FAR_OUT = 400  # waiting calls
 
 
-def by_parts(model: CallCenterQueue) -> Rule | None:
+def by_parts(model: CallCenterQueue, by_skill: bool = True) -> Rule | None:
     """Return the rule, or None if the centre has no agents or too many parts."""
     p = model.dynamics.parameters
     centre = Centre(
@@ -30,6 +30,7 @@ def by_parts(model: CallCenterQueue) -> Rule | None:
         holding_costs=p.holding_costs[: p.busy],
         hang_up_costs=p.patience_rates * p.abandonment_costs,
         patience_rates=p.patience_rates,
+        by_skill=by_skill,
     )
     if (parameters := centre.solved(1, _prices)) is None:
         return None
@@ -40,9 +41,9 @@ def by_parts(model: CallCenterQueue) -> Rule | None:
     return Rule(model, _by_price, parameters | {"alarms": np.minimum(alarms, _FAR_OUT)})
 
 
-def _prices(values: Floats, queue: Queue) -> Floats:
+def _prices(left: Floats, taken: Floats, queue: Queue) -> Floats:
     """Return what it costs that the group takes a call, rather than leave it to the others."""
-    return queue.service_cost + values[:, 1:, :-1] - values[:, :-1, 1:]
+    return queue.service_cost + taken[:, :, :-1] - left[:, :, 1:]
 
 
 def _by_price(p: Parameters, q: Parameters, state: State, scores: Floats) -> None:

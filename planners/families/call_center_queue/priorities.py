@@ -57,7 +57,7 @@ def _urgency(p: Parameters) -> State:
     skill, group = p.pairs.T
     patience = p.patience_rates[skill]
     costs = p.holding_costs[skill] + patience * p.abandonment_costs[skill]
-    index = costs * p.service_rates[group] / np.where(patience > 0, patience, 1)
+    index = costs * p.skill_rates[skill, group] / np.where(patience > 0, patience, 1)
     stays = (patience == 0) & (costs > 0)
     highest = np.where(stays, index[stays].max(initial=0), index[~stays].max(initial=0))
     return _places(~stays, -rounded(index / np.where(highest > 0, highest, 1)))

@@ -31,7 +31,7 @@ def is_like(model: OpenModel, keywords: dict[str, Any]) -> bool:
     p, groups = model.dynamics.parameters, keywords["groups"]
     skills = range(len(keywords["arrival_rates"]))
     capable = [[skill in each["skills"] for each in groups] for skill in skills]
-    if model.modulation is not None or not np.array_equal(p.capable, capable):
+    if model.modulation is not None or p.serving.any() or not np.array_equal(p.capable, capable):
         return False
     rates = np.append(p.arrival_rates, p.service_rates)
     ratios = rates / [*keywords["arrival_rates"], *(each["rate"] for each in groups)]

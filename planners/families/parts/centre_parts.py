@@ -21,6 +21,7 @@ MOST_SKILLS = 16  # of one group
 _REACHES = 3, 5, 7, 10, 14, 20, 28, 40, 56, 80  # the waiting calls, or free agents, in a part
 _MOST_STATES, _MOST_UPDATES = 50_000, 1.5e8  # of all parts together
 _MOST_SWEEPS, _MOST_PARTS, _MOST_PERIODS = 5000, 1000, 8
+_LEANING = 3  # how strongly the split gives a group the calls that it is quick at
 _BUSIEST = 0.98  # the load that stands for any higher one
 # A link joins a skill and a group to one of their parts. These are its columns.
 OTHER_SKILL, OTHER_LINK, _START, _AGENTS, _POOL, _ROWS, _OTHER_POOL, _COLUMNS = range(8)
@@ -39,6 +40,7 @@ class Centre:
         holding_costs: Per call and unit of time.
         hang_up_costs: Per waiting call and unit of time.
         patience_rates: Per waiting call.
+        by_skill: Whether the parts follow a group's rate for each skill, or take its mean rate.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class Centre:
         holding_costs: Floats,
         hang_up_costs: Floats,
         patience_rates: Floats,
+        by_skill: bool,
     ) -> None:
         p, modulation = model.dynamics.parameters, model.modulation
         self.agents, self.capacity, self.may_idle = p.agents, capacity, may_idle
@@ -59,6 +62,7 @@ class Centre:
             costs / (costs.max() or 1)
         )
         self.rates, self.patience = rounded(time * p.service_rates), rounded(time * patience_rates)
+        self.skill_rates = np.where(p.capable & by_skill, rounded(time * p.skill_rates), self.rates)
         means = rounded(time * model.mean_rates(p.arrival_rates))
         self.arrivals, self.changes = means[:, None], np.zeros((1, 1))
         if modulation is not None and len(modulation.factors) <= _MOST_PERIODS:
@@ -66,18 +70,20 @@ class Centre:
             self.arrivals = rounded(time * factors * p.arrival_rates).T
             self.changes = rounded(time * modulation.changes)
         self.staffed = p.capable & (p.agents > 0)
-        self.shares = _shares_of_time(means, self.staffed, p.agents * self.rates)
+        leanings = (self.skill_rates / self.rates) ** _LEANING
+        self.shares = _shares_of_time(means, self.staffed, p.agents * self.skill_rates, leanings)
         self.spare = 1 - self.shares.sum(axis=0)
 
     def solved(
-        self, fewest_skills: int, tabulate: Callable[[Floats, Queue], Floats]
+        self, fewest_skills: int, tabulate: Callable[[Floats, Floats, Queue], Floats]
     ) -> dict[str, Any] | None:
         """Return a rule's parameters, for `entry` to read; None if the parts are none or too many.
 
         Args:
             fewest_skills: Groups with fewer have no parts.
-            tabulate: Gives a queue's table in a part, from the part's values with that queue first.
-                The table is by period, busy agents, and the levels without the call at hand.
+            tabulate: Gives a queue's table in a part, from the part's values before and after the
+                group takes a call, with that queue first. The table is by period, busy agents, and
+                the levels without the call at hand.
         """
         breadth = self.staffed.sum(axis=0)
         groups = np.flatnonzero(breadth >= fewest_skills)
@@ -93,9 +99,9 @@ class Centre:
             return None
         sweeps, tables = min(int(_MOST_UPDATES / _states(parts)), _MOST_SWEEPS), {}
         for part in dict.fromkeys(parts.values()):
-            values = part.values(self.changes, sweeps)
-            tables[part, 0] = tabulate(values, part.queues[0])
-            tables[part, 1] = tabulate(values.swapaxes(2, 3), part.queues[1])
+            left, first, second = part.values(self.changes, sweeps)
+            tables[part, 0] = tabulate(left, first, part.queues[0])
+            tables[part, 1] = tabulate(left.swapaxes(2, 3), second.swapaxes(2, 3), part.queues[1])
         return self._linked(parts, tables) | {"periods": len(self.changes), "reach": reach}
 
     def _parts(self, groups: State, reach: int) -> _Parts:
@@ -103,12 +109,15 @@ class Centre:
         for group in groups.tolist():
             own = np.flatnonzero(self.staffed[:, group]).tolist()
             queues = {skill: self._queue(skill, group, reach) for skill in own}
-            busy = np.arange(max(self.agents[group] - reach, 0), self.agents[group] + 1)
+            busy = range(max(self.agents[group] - reach, 0), self.agents[group] + 1)
             for skills in combinations(own, min(len(own), 2)):
-                rate = self.rates[group] * (self.spare[group] + self.shares[skills, group].sum())
-                endings = tuple(rounded(rate * busy * (busy > busy[0])))
+                shares = self.shares[skills, group]
+                rates = self.skill_rates[skills, group] * (self.spare[group] + shares.sum())
+                distinct = tuple(dict.fromkeys(rounded(rates).tolist()))
+                first = float(rounded(shares[0] / (shares.sum() or 1))) if distinct[1:] else 0.0
                 one, other, *_ = *(queues[each] for each in skills), empty
-                found[group, *skills] = TwoQueues((one, other), endings, bool(self.may_idle[group]))
+                may_idle = bool(self.may_idle[group])
+                found[group, *skills] = TwoQueues((one, other), busy, distinct, may_idle, first)
         return found
 
     def _queue(self, skill: int, group: int, reach: int) -> Queue:
@@ -117,7 +126,7 @@ class Centre:
         levels = np.arange(max(total - reach, 0), total + min(room, reach) + 1)
         busy, waiting = np.minimum(levels, total), np.maximum(levels - total, 0)
         working = agents * (self.spare + self.shares[skill]) / max(total, 1)
-        departures = busy * (working @ self.rates) + waiting * self.patience[skill]
+        departures = busy * (working @ self.skill_rates[skill]) + waiting * self.patience[skill]
         # A slowed call lasts longer, but it costs no more than a real one.
         serving = busy * working.sum() * self.holding_costs[skill]
         return Queue(
@@ -125,7 +134,7 @@ class Centre:
             departures=tuple(rounded(departures * (levels > levels[0]))),
             costs=tuple(rounded(serving + waiting * self.waiting_costs[skill])),
             pool=min(total, reach),
-            service_cost=self.holding_costs[skill] / self.rates[group],
+            service_cost=self.holding_costs[skill] / self.skill_rates[skill, group],
             overflow_cost=self.loss_costs[skill] if room <= reach else None,
         )
 
@@ -150,13 +159,14 @@ def _states(parts: _Parts) -> int:
     return sum(math.prod(each.shape) for each in set(parts.values()))
 
 
-def _shares_of_time(arrivals: Floats, staffed: State, speeds: Floats) -> Floats:
+def _shares_of_time(arrivals: Floats, staffed: State, speeds: Floats, leanings: Floats) -> Floats:
     """Split the calls so as to even out the groups' loads. Return the loads by skill and group."""
     skill, group = np.nonzero(staffed)
-    flows = speeds[group]
+    speeds = speeds[skill, group]
+    flows = speeds * leanings[skill, group]
     for _ in range(200):
         flows = flows * arrivals[skill] / np.maximum(np.bincount(skill, flows)[skill], 1e-200)
-        own = flows / speeds[group]
+        own = flows / speeds
         loads = np.bincount(group, own)[group]
         flows /= np.maximum(loads, 1e-100)
     shares = np.zeros(staffed.shape)

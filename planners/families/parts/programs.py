@@ -74,7 +74,7 @@ def staffed(p: Any) -> Program:
 def answered(p: Any, skill: int, unit: float) -> list[tuple[Hashable, float]]:
     """Return the terms of the rate at which a skill's calls are answered."""
     groups = np.flatnonzero(p.capable[skill]).tolist()
-    return [((skill, group), unit * p.service_rates[group]) for group in groups]
+    return [((skill, group), unit * p.skill_rates[skill, group]) for group in groups]
 
 
 def balances(model: Any) -> bool:

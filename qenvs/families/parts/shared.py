@@ -13,9 +13,12 @@ ARRIVE, OVERFLOW, FINISH, NEXT_PHASE, ABANDON, END_SWITCH = range(6)
 EXIT = -1  # the target of a job that leaves the system
 
 
-def queues(name: str, capacity: int | list[int] | None, count: int) -> list[Component]:
-    """Return `count` queues called `name[0]`, `name[1]`, ..."""
-    return [Component(f"{name}[{k}]", high) for k, high in enumerate(spread(capacity, count))]
+def queues(
+    name: str, capacity: int | list[int] | None, count: int, indices: Sequence[str] = ()
+) -> list[Component]:
+    """Return `count` queues called `name[0]`, `name[1]`, ..., or with `indices` in the brackets."""
+    highs = zip(indices or range(count), spread(capacity, count), strict=True)
+    return [Component(f"{name}[{index}]", high) for index, high in highs]
 
 
 def arrival_clock(rate: float, stream: int, where: str = "") -> Clock:
