@@ -19,6 +19,7 @@ _VERBS = {
     "solve": ("solve:solve", "Find the optimal cost of one problem."),
     "evaluate": ("evaluate:evaluate", "Find the cost and gap of a baseline or a saved agent."),
     "fit": ("fit:fit", "Fit a distribution to measured service times."),
+    "model": ("model:model", "Estimate a call centre from its log, and write a study."),
     "reproduce": ("reproduce:reproduce", "Recompute the published tables."),
 }
 _INTERRUPTED = 130

@@ -1,7 +1,9 @@
 """Errors, numbers and tables in words, for the terminal and the report alike."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 _SELF_EXPLAINING = ("InputError", "ConvergenceError")
 
@@ -12,6 +14,16 @@ def in_words(error: BaseException) -> str:
     if any(cls.__name__ in _SELF_EXPLAINING for cls in type(error).__mro__):
         return str(error)
     return f"{type(error).__name__}: {error}".removesuffix(": ")
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Collect the block's warnings in the list, so that they can be part of a result."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield messages
+    messages += dict.fromkeys(str(each.message) for each in caught)
 
 
 def percent(share: float) -> str:

@@ -34,7 +34,9 @@ class Moves(NamedTuple):
     """By decision state and event. The last event is the tick without one."""
 
     start: int
-    posts: State  # by state alone
+    decisions: State  # by state alone, as are the next two
+    options: State
+    posts: State
     openings: Floats  # by event alone: the uniform at which its clock's slice starts
     ends: Floats  # the uniform below which it happens, unless an earlier one does
     costs: Floats
@@ -58,13 +60,16 @@ def moves_for(model: Model, policy: Policy, chooser: Chooser, steps: int) -> Mov
         probability_table(model, tables, policy) if isinstance(policy, Rule) else chooser.data[-1]
     )
     options = draw(model, table, np.zeros((len(table), len(dynamics.actions))))
-    posts, lumps = dynamics.decide(tables.decisions(), options)
+    decisions = tables.decisions()
+    posts, lumps = dynamics.decide(decisions, options)
     branches = dynamics.branches(posts)
     openings = np.repeat(layout.edges[:-1], np.diff(layout.first_event))
     clocks = np.split(branches.rates[:, :-1], layout.first_event[1:-1], axis=1)
     ends = openings + np.hstack([each.cumsum(axis=1) for each in clocks])
     return Moves(
         tables.start,
+        decisions,
+        options,
         posts,
         np.append(openings / layout.rate, 0.0),
         ends / layout.rate,
@@ -74,23 +79,33 @@ def moves_for(model: Model, policy: Policy, chooser: Chooser, steps: int) -> Mov
 
 
 class ListedPaths(Paths):
-    """Paths that look their ticks up. They keep no samples."""
+    """Paths that look their ticks up."""
 
     def __init__(self, moves: Moves, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._moves, self._places = moves, np.full(len(self.states), moves.start)
 
     def _advance(self, uniforms: Floats, draws: Floats, totals: Totals, samples: Samples) -> None:
-        _walk(self._moves, self._places, self.limits, uniforms, totals)
+        moves, kept = self._moves, samples.places >= 0
+        trail = np.empty(uniforms.shape if kept.any() else (0, 0), dtype=np.int64)
+        _walk(moves, self._places, self.limits, uniforms, totals, trail)
+        if len(trail):
+            np.take(moves.decisions, trail[:, kept], axis=0, out=samples.states)
+            np.take(moves.options, trail[:, kept], axis=0, out=samples.actions)
 
 
 @jit
-def _walk(moves: Moves, places: State, limits: State, uniforms: Floats, totals: Totals) -> None:
+def _walk(
+    moves: Moves, places: State, limits: State, uniforms: Floats, totals: Totals, trail: State
+) -> None:
+    """`trail` gets each tick's decision state, unless it is empty."""
     none = moves.ends.shape[1]
     for path in range(len(places)):
         levels, occupied, events = totals.levels[path], totals.occupied[path], totals.events[path]
         place, total, full = places[path], 0.0, 0
-        for uniform in uniforms[path]:
+        for tick, uniform in enumerate(uniforms[path]):
+            if len(trail):
+                trail[path, tick] = place
             is_full, event = False, 0
             for component in range(len(limits)):
                 level = moves.posts[place, component]

@@ -33,7 +33,6 @@ from planners.simulation.summary import (
 from planners.simulation.walk import BATCHES, Walk, Walked
 from qenvs import InputError, Model
 from qenvs.errors import shorten
-from qenvs.model import calls_of
 
 _NETWORK_PATHS = 32
 _SHORTEST_PIECE = 3000  # ticks
@@ -205,8 +204,7 @@ class _Plan:
             return [[Paths(model, judged, chooser, own)]], judged
         own = seeds(1)
         shares = map(list, np.array_split(np.array(own), min(self.threads, len(own))))
-        needs_samples = self.control_variate or calls_of(model)
-        moves = None if needs_samples else moves_for(model, judged, chooser, steps)
+        moves = None if self.control_variate else moves_for(model, judged, chooser, steps)
         if moves is None:
             return [[Paths(model, judged, chooser, share) for share in shares]], judged
         return [[ListedPaths(moves, model, judged, chooser, share) for share in shares]], judged

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 # Kept in the file's metadata, so that a later run may replace this plot and no other file.
 _SIGNATURE = "Drawn by the command qenvs fit"
 _SIGNATURE_KEYS = {".png": "Software", ".svg": "Creator", ".pdf": "Creator"}
+MOST_FITS = 12  # in one plot
 _DATA_COLOUR, _FIT_COLOUR = "#9db4c8", "#c2410c"
 
 
@@ -39,18 +40,22 @@ def _is_our_plot(path: Path) -> bool:
     )
 
 
-def plot_fit(times: NDArray[np.float64], coxian: Coxian, title: str, unit: str, path: Path) -> None:
-    """Draw the density over a histogram, and the tail over that of the data."""
+def plot_fits(
+    fits: list[tuple[str, NDArray[np.float64], Coxian]], title: str, unit: str, path: Path
+) -> None:
+    """Draw a row for each named fit: its density over a histogram, and its tail over the data's."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 4), layout="constrained")
-    body, tail = figure.subplots(1, 2)
-    _draw_body(body, times, coxian)
-    _draw_tail(tail, np.sort(times), coxian)
-    for axes in (body, tail):
-        axes.set_xlabel(f"Service time, in {unit}")
-        axes.spines[["top", "right"]].set_visible(False)
-    body.legend([f"{len(times):,} durations", f"{coxian.phases}-phase Coxian"], frameon=False)
+    figure = Figure(figsize=(10, 1.2 + 2.8 * len(fits)), layout="constrained")
+    rows = figure.subplots(len(fits), 2, squeeze=False)
+    for (body, tail), (name, times, coxian) in zip(rows, fits, strict=True):
+        _draw_body(body, times, coxian)
+        _draw_tail(tail, np.sort(times), coxian)
+        for axes in (body, tail):
+            axes.set_xlabel(f"Service time, in {unit}")
+            axes.spines[["top", "right"]].set_visible(False)
+        body.legend([f"{len(times):,} durations", f"{coxian.phases}-phase Coxian"], frameon=False)
+        body.set_title(name[:60].encode(errors="replace").decode(), loc="left", parse_math=False)
     figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a title in another script

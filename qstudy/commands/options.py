@@ -29,6 +29,35 @@ Keywords = Annotated[
     list[str] | None,
     typer.Argument(help="The model's keywords, such as capacity=40 or instance=three-queues."),
 ]
+Where = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="COLUMN=VALUE", help="Keep only such rows; != leaves them out. May be repeated."
+    ),
+]
+SkipBadRows = Annotated[
+    bool, typer.Option("--skip-bad-rows", help="Leave out a few rows that cannot be read.")
+]
+
+
+def _reading(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="If the file is ambiguous")
+
+
+Delimiter = Annotated[str | None, _reading("One character, tab, space or none.")]
+Decimal = Annotated[str | None, _reading("The decimal mark: '.' or ','.")]
+Clock = Annotated[str | None, _reading("Whether the duration 3:25 is m:s or h:m.")]
+HeaderLine = Annotated[int | None, _reading("The line of the column names; 0 if none.")]
+Encoding = Annotated[str | None, _reading("Such as cp1250 or shift_jis.")]
+Sheet = Annotated[str | None, _reading("A workbook's sheet, by name or by number from 1.")]
+DateOrder = Annotated[str | None, _reading("Whether 01/02/2024 is dmy, mdy or ymd.")]
+DateFormat = Annotated[str | None, _reading("For unusual dates, such as %d%b%Y:%H:%M:%S.")]
+_FILE_OPTIONS = "delimiter decimal clock header_line encoding sheet date_order date_format"
+
+
+def file_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return those of a verb's arguments that `read_table` takes."""
+    return {name: arguments[name] for name in (*_FILE_OPTIONS.split(), "skip_bad_rows")}
 
 
 def read_system(env: str, keywords: list[str] | None) -> "System":

@@ -1,4 +1,5 @@
 from .durations import Durations as Durations, read_durations as read_durations
+from .moments import Moments as Moments
 from .paths import (
     RecordedJobs as RecordedJobs,
     RecordedPath as RecordedPath,

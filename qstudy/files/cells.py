@@ -12,6 +12,9 @@ _CLOCK = re.compile(
     r"(?::(?P<third>[0-5]\d))?(?P<fraction>[.,]\d+)?",
     re.ASCII,
 )
+DATE = r"\d{1,4}[-/.](?:\d{1,2}|[A-Za-z]{3})[-/.]\d{1,4}"
+TIME = r"\d{1,2}:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AaPp]\.?[Mm]\.?)?(?:Z|[-+]\d\d(?::?\d\d)?)?"
+_MOMENT = re.compile(rf"{DATE}(?:,?[ T]{TIME})?|{TIME}", re.ASCII)
 
 
 def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -47,6 +50,16 @@ def starts_as_number(cell: str) -> bool:
 def is_value(cell: str) -> bool:
     """Whether a cell is one number, in either convention, or one clock time."""
     return any(pattern.fullmatch(cell) for pattern in (*_NUMBER.values(), _CLOCK))
+
+
+def is_moment(cell: str) -> bool:
+    """Whether a cell has the form of a date, a time of day, or both."""
+    return _MOMENT.fullmatch(cell) is not None
+
+
+def key_of(name: str) -> str:
+    """Return a name without its letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold()) or name
 
 
 def number(cell: str, decimal: str) -> float | None:

@@ -1,6 +1,8 @@
-"""Measured service times from one column of a file."""
+"""Measured service times from a file."""
 
 import math
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -10,7 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qenvs.errors import InputError
-from qstudy.files.table import Table, name_lines, read_table
+from qstudy.files.selection import select, split
+from qstudy.files.spans import between, looks_like_moments
+from qstudy.files.table import Table, read_table
+from qstudy.files.values import Column, name_lines
+
+MAX_GROUPS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +43,23 @@ class Durations:
     notes: tuple[str, ...]
 
 
-def read_durations(path: str | Path, column: str | None = None, **options: Any) -> Durations:
+def read_durations(
+    path: str | Path,
+    column: str | None = None,
+    *,
+    start: str | None = None,
+    end: str | None = None,
+    where: str | Sequence[str] = (),
+    **options: Any,
+) -> Durations:
     """Read durations, given as numbers or as clock times such as 0:03:25.
 
     Args:
-        path: A CSV or text file.
+        path: A file that `read_table` takes.
         column: A column's name, or its number from "1". Needed if several hold numbers.
+        start: In place of `column`, the one with the time at which each duration began.
+        end: And the one with the time at which it ended.
+        where: Conditions on the rows, such as `"outcome=answered"` or `"type!=test"`.
         **options: Those of `read_table`, to settle what the file leaves ambiguous.
 
     Returns:
@@ -49,11 +67,74 @@ def read_durations(path: str | Path, column: str | None = None, **options: Any) 
 
     Raises:
         InputError: If a cell cannot be read, or no duration is positive.
+
+    Warns:
+        UserWarning: If the column seems to hold times of day.
     """
+    return read_durations_by(path, None, column, start, end, where, **options)[0]
+
+
+def read_durations_by(
+    path: str | Path,
+    by: str | None,
+    column: str | None,
+    start: str | None,
+    end: str | None,
+    where: str | Sequence[str],
+    **options: Any,
+) -> tuple[Durations, dict[str, Durations]]:
+    """Return all the durations, and those with each value in the column `by`, which may be none."""
+    if (start is None) != (end is None) or (start is not None and column is not None):
+        raise InputError("Give either --column, or both --start and --end.")
     table = read_table(path, **options)
+    table.split_out(*(each for each in (by, column, start, end) if each is not None))
+    selection = select(table, where)
+    table = table.take(selection.rows) if where else table
+    parsed, name = _read(table, column, start, end)
+    values, lines = parsed.values, np.array(table.lines)
+    whole = _account(parsed, name, lines, (*table.notes, *selection.notes, *parsed.notes))
+    if not whole.values.size:
+        notes = " ".join(_account(parsed, name, lines, ()).notes)
+        raise InputError(f"{path}, column {name!r} has no positive duration. {notes}")
+    if len(values) > 10 and math.isclose(values[-1], np.nansum(values[:-1]), rel_tol=1e-4):
+        raise InputError(
+            f"{path}, line {lines[-1]}: {values[-1]:g} is the sum of the values above it, so it "
+            "looks like a total and not a duration. Remove the row."
+        )
+    groups = {} if by is None else split(table, by)
+    if len(groups) > MAX_GROUPS:
+        raise InputError(
+            f"--by {by} has {len(groups):,} values, and the limit is {MAX_GROUPS}. Choose another "
+            "column, or some of its values with --where."
+        )
+    return whole, {
+        value: _account(Column(values[rows], parsed.unit, ()), name, lines[rows], ())
+        for value, rows in groups.items()
+    }
+
+
+def _read(
+    table: Table, column: str | None, start: str | None, end: str | None
+) -> tuple[Column, str]:
+    """Return the durations of all rows, and their name."""
+    if start is not None and end is not None:
+        names = (table.columns[table.find(each)] for each in (start, end))
+        return between(table, start, end), " to ".join(names)
     index = _only_column(table) if column is None else table.find(column)
     parsed, name = table.numbers(index), table.columns[index]
-    values, lines = parsed.values, np.array(table.lines)
+    if not looks_like_moments(parsed, name):
+        return parsed, name
+    doubt = (
+        f"The column {name!r} looks like times of day or other readings of a clock, and not like "
+        "durations. If so, give --start and --end in place of --column."
+    )
+    warnings.warn(doubt, stacklevel=4)
+    return Column(parsed.values, parsed.unit, (*parsed.notes, doubt)), name
+
+
+def _account(parsed: Column, name: str, lines: NDArray[Any], notes: Sequence[str]) -> Durations:
+    """Keep the positive values, and add a note on each kind of the others."""
+    values = parsed.values
     unusable = {"zero": values == 0, "negative": values < 0, "missing": np.isnan(values)}
     left_out = [
         f"Left out {rows.sum():,} {kind} duration{'s' * int(rows.sum() > 1)} of {len(values):,}: "
@@ -61,17 +142,9 @@ def read_durations(path: str | Path, column: str | None = None, **options: Any) 
         for kind, rows in unusable.items()
         if rows.any()
     ]
-    positive = values[values > 0]
-    if not positive.size:
-        raise InputError(f"{path}, column {name!r} has no positive duration. {' '.join(left_out)}")
-    if len(values) > 10 and math.isclose(values[-1], np.nansum(values[:-1]), rel_tol=1e-4):
-        raise InputError(
-            f"{path}, line {lines[-1]}: {values[-1]:g} is the sum of the values above it, so it "
-            "looks like a total and not a duration. Remove the row."
-        )
     zero, negative, missing = (int(rows.sum()) for rows in unusable.values())
-    notes = (*table.notes, *parsed.notes, *left_out)
-    return Durations(positive, name, parsed.unit, zero, negative, missing, notes)
+    notes = (*notes, *left_out)
+    return Durations(values[values > 0], name, parsed.unit, zero, negative, missing, notes)
 
 
 def _only_column(table: Table) -> int:

@@ -4,14 +4,15 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice, takewhile
+from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
 from qenvs.errors import InputError, shorten
-from qstudy.files.cells import is_missing, is_value, starts_as_number, tidy
+from qstudy.files.cells import DATE, TIME, is_missing, is_moment, is_value, starts_as_number, tidy
 
 SINGLE_COLUMN = "\x1f"  # a delimiter that no text contains
 MAX_LINE = 1_000_000
+MAX_COLUMNS = 2_000
 
 _SAMPLE_ROWS = 200
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "none": SINGLE_COLUMN}
@@ -75,15 +76,65 @@ def find_delimiter(text: str, source: str, given: str | None, decimal: str | Non
         return declared[1]
     fits = {each: _rows_alike(sample(text, each, source)) for each in "\t;|,"}
     delimiter = max(fits, key=lambda each: fits[each])
-    if not fits[delimiter]:
-        split = sample(text, " ", source)
-        numeric = [row for row in split if all(map(is_value, row.cells))]
-        if not _rows_alike(numeric) or 2 * len(numeric) < len(split):
+    if not fits[delimiter] or (delimiter == "," and _commas_are_decimal(text, source)):
+        if not _has_spaced_columns(text, source):
             return SINGLE_COLUMN
         delimiter = " "
     if delimiter in ", " and _splits_numbers(text, delimiter, source, decimal):
         return SINGLE_COLUMN
     return delimiter
+
+
+def _has_spaced_columns(text: str, source: str) -> bool:
+    """Tell columns with spaces between them from one column of cells such as `3 min`."""
+    split = sample(text, " ", source)
+    named = [len(row.cells) for row in split if not any(map(starts_as_number, row.cells))]
+
+    def is_columns(cells: list[str]) -> bool:
+        values = [is_value(cell) or is_moment(cell) for cell in cells]
+        has_unit = any(
+            is_value(before) and _UNIT.fullmatch(cell) for before, cell in pairwise(cells)
+        )
+        if len(cells) in named and values[-1] and (sum(values) > 1 or not values[0]):
+            return True
+        return sum(values) > 1 and not has_unit and not is_moment(" ".join(cells))
+
+    data = [row for row in split if is_columns(row.cells)]
+    return bool(_rows_alike(data)) and 2 * len(data) >= len(split)
+
+
+def _commas_are_decimal(text: str, source: str) -> bool:
+    """Whether the commas stand only inside numbers, in rows with several numbers and spaces."""
+    rows = [row.cells for row in sample(text, " ", source)]
+    split = [cells for cells in rows if any("," in cell for cell in cells)]
+    return all(
+        all(is_value(cell) for cell in cells if "," in cell)
+        and sum(map(starts_as_number, cells)) > 1
+        and not is_value(" ".join(cells))
+        for cells in split
+    ) and _has_spaced_columns(text, source)
+
+
+def with_whole_timestamps(text: str, source: str) -> str:
+    """Quote the timestamps in text with spaces between its cells, if the header names each once."""
+
+    def is_named(text: str) -> bool:
+        first = sample(text, " ", source)
+        header = find_header(first)[0] if first else None
+        return bool(header and len(header.cells) == usual_width(first))
+
+    if is_named(text):
+        return text
+    for pattern in rf"{TIME}(?<=[Mm])", rf"{DATE} +{TIME}":  # with AM or PM, and with a date
+        if is_named(quoted := re.sub(rf"(?<!\S){pattern}(?!\S)", r'"\g<0>"', text)):
+            return quoted
+    return text
+
+
+def usual_width(first: list[Row]) -> int:
+    """Return the commonest number of cells in the later rows, which are past any titles."""
+    later, every = (Counter(len(row.cells) for row in first[at:]) for at in (len(first) // 2, 0))
+    return max(later, key=lambda width: (later[width], every[width], width))
 
 
 def _rows_alike(split: list[Row]) -> int:
@@ -127,8 +178,7 @@ def find_header(first: list[Row]) -> tuple[Row | None, Row | None]:
 
     The header is the row above the first values that names the most columns of values.
     """
-    later = first[len(first) // 2 :]
-    width = max(len(row.cells) for row in later)
+    later, width = first[len(first) // 2 :], usual_width(first)
     columns = [index for index in range(width) if _holds_values(later, index)]
     if not columns:
         return max(first, key=lambda row: sum(map(bool, row.cells))), None

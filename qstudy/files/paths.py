@@ -7,7 +7,6 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,6 +16,7 @@ from planners.perturbation import Jobs, SamplePath
 from qenvs.description import Floats
 from qenvs.errors import InputError, shorten, unknown_name
 from qstudy.files.cells import is_missing, is_value
+from qstudy.files.moments import DAY, SERIAL_DATES
 from qstudy.files.table import Table, read_table
 
 # A column's name, False if there is no such column, or None to look for the usual names.
@@ -24,10 +24,9 @@ Choice = str | Literal[False] | None
 
 _UNIT = re.compile(r"[(\[](.*)[)\]]")
 _SECONDS = re.compile(r"[(\[]\s*(s|secs?|seconds)\s*[)\]]", re.IGNORECASE)
-_DATE = re.compile(r"\d+([-/.])\d+\1\d+|.*[a-zA-Z]{3}.* \d+:\d\d")
+_DATE = re.compile(r"\d+([-/.])\d+\1\d+|.*[a-zA-Z]{3}.* \d+:\d\d|.*\d ?[AaPp]\.?[Mm]|\d{8}T")
 _TIME = r"t|(entry|event)?time(stamp)?"
-# The years 2000 to 2050, as spreadsheets count days.
-_SERIAL_DATES = (36_526, 54_789)
+_MISSING = "is missing. Fill it in, or end the log there"
 _LABELS = re.compile(r"(job|part|customer|step|row|event)?(id|no|number|index)?")
 
 
@@ -69,20 +68,20 @@ def read_path(
     """Read a path with one row for each state entered, oldest first.
 
     Args:
-        path: A CSV or text file.
+        path: A file that `read_table` takes.
         state: The column of states; by default "state", or the only column. For a closed network,
             a list of the columns of queue lengths.
         time: The column of entry times, or False for a chain in discrete time. By default "time",
-            if there is one. Clock times and ISO dates become seconds.
+            if there is one. Clock times and dates become seconds.
         labels: The states as the file writes them, in the model's order: words, or numbers such
             as `range(1, 11)`. By default they are numbers from 0.
-        date_format: How dates are written if not as in ISO 8601, such as "%d/%m/%Y %H:%M:%S".
+        date_format: How dates are written if that is not recognised, such as "%d/%m/%Y %H:%M:%S".
         **options: Those of `read_table`, to settle what the file leaves ambiguous.
 
     Returns:
         The path, and notes on any guesses.
     """
-    log = _Log(read_table(path, **options), date_format)
+    log = _Log(read_table(path, date_format=date_format, **options), date_format)
     if state is None or isinstance(state, str):
         only = state is None and len(log.table.columns) == 1 and not log.matching(_TIME)
         states = log.states(0 if only else log.column(state, "state", "state"), labels)
@@ -91,6 +90,7 @@ def read_path(
     else:
         states = np.column_stack([log.counts(log.table.find(each)) for each in state])
     times = log.clock(time, "time", _TIME)
+    log.check_order()
     return RecordedPath(SamplePath(states, times), log.finish())
 
 
@@ -103,25 +103,26 @@ def read_line_log(
     date_format: str | None = None,
     **options: Any,
 ) -> RecordedJobs:
-    """Read the log of a queue or a line, with one row for each job, oldest first.
+    """Read the log of a queue or a line, with one row for each job, in any order.
 
     The stations' columns are `service_1`, `service_2` and so on; or, where service times were not
-    logged, `departure_1`, `idle_1`, `blocked_1` and so on, as for `Jobs.from_departures`.
+    logged, `departure_1`, `idle_1`, `blocked_1` and so on, as for `Jobs.from_departures`. Jobs
+    are sorted by their arrivals, and then by their first departures.
 
     Args:
-        path: A CSV or text file.
+        path: A file that `read_table` takes.
         services: The columns of service times, in the line's order, if they have other names.
         arrival: The column of arrival times, or False if the first station never lacked work. By
-            default "arrival", if there is one. Clock times and ISO dates become seconds.
+            default "arrival", if there is one. Clock times and dates become seconds.
         start: When a log of departures began. By default the first arrival less the first idle
             time, or 0 without arrivals.
-        date_format: How dates are written if not as in ISO 8601, such as "%d/%m/%Y %H:%M:%S".
+        date_format: How dates are written if that is not recognised, such as "%d/%m/%Y %H:%M:%S".
         **options: Those of `read_table`, to settle what the file leaves ambiguous.
 
     Returns:
         The jobs, and notes on any guesses.
     """
-    log = _Log(read_table(path, **options), date_format)
+    log = _Log(read_table(path, date_format=date_format, **options), date_format)
     if services is None:
         groups = log.station_columns()
     else:
@@ -132,6 +133,14 @@ def read_line_log(
     readers = [log.durations] if len(groups) == 1 else [log.times, log.durations, log.durations]
     arrays = [np.column_stack([*map(read, at)]) for read, at in zip(readers, groups, strict=True)]
     arrivals = log.clock(arrival, "arrival", r"arriv(al|ed)(time|at)?")
+    departures = None if len(arrays) == 1 else arrays[0][:, 0]
+    order = log.order(
+        arrivals, departures, work=None if arrays[1:] else arrays[0].sum(axis=0).max()
+    )
+    arrays, arrivals = (
+        [each[order] for each in arrays],
+        None if arrivals is None else arrivals[order],
+    )
     notes = log.finish()
     if len(arrays) == 1:
         return RecordedJobs(Jobs(arrays[0], arrivals), notes)
@@ -142,7 +151,7 @@ def read_line_log(
             Jobs.from_departures(*arrays, arrival_times=arrivals, start=start), notes
         )
     except InputError as error:
-        raise InputError(f"{path}, counting [job, station] from 0: {error}") from None
+        raise InputError(f"{path}, counting [job, station] from 0, oldest first: {error}") from None
 
 
 class _Log:
@@ -156,6 +165,8 @@ class _Log:
         self._notes = list(table.notes)
         self._read: set[int] = set()
         self._units: dict[int, str | None] = {}
+        self._times: dict[int, Floats] = {}
+        self._has_times_of_day = False
 
     def column(self, given: str | None, option: str, pattern: str) -> int:
         """Return the named column, or else the one whose name fits the pattern."""
@@ -253,23 +264,45 @@ class _Log:
         return values
 
     def times(self, index: int) -> Floats:
-        """Return clock readings that never go back."""
+        """Return clock readings."""
         cells = self.table.cells(index)
         dated = self._date_format or (_DATE.match(cells[0]) and not is_value(cells[0]))
-        values = self._dates(index, cells) if dated else self._numbers(index)
-        if not dated and _SERIAL_DATES[0] < values[0] <= values[-1] < min(
-            values[0] + 366, _SERIAL_DATES[1]
+        values = self._times[index] = self._dates(index) if dated else self._numbers(index)
+        earliest, latest = values.min(), values.max()
+        if not dated and SERIAL_DATES[0] < earliest <= latest < min(
+            earliest + 366, SERIAL_DATES[1]
         ):
             self._warn(
                 f"{cells[0]} looks like a spreadsheet date. If so, the unit of time is a day."
             )
-        rising = np.diff(values, prepend=values[0]) >= 0
-        fault = (
-            "is earlier than the row before. Give times and not durations, oldest first, and "
-            "with dates if the log passes midnight"
-        )
-        self._require(index, rising, fault)
+        self._has_times_of_day |= self._units.get(index) == "seconds" and latest <= DAY
         return values
+
+    def check_order(self) -> None:
+        """Refuse times that go back."""
+        for index, values in self._times.items():
+            fault = (
+                "is earlier than the row before. Give times and not durations, oldest first, and "
+                "with dates if the log passes midnight"
+            )
+            self._require(index, np.diff(values, prepend=values[0]) >= 0, fault)
+
+    def order(self, arrivals: Floats | None, departures: Floats | None, work: float | None) -> Any:
+        """Return the rows, oldest first. `work` is the busiest station's, if it is known."""
+        keys = [each for each in (departures, arrivals) if each is not None]
+        rows = np.arange(len(self.table.lines))
+        if not keys or ((order := np.lexsort(keys)) == rows).all():
+            return rows
+        times = keys[-1][order]
+        # Sorting would hide that a log passes midnight, or that its times are really gaps.
+        passes_midnight = self._has_times_of_day and np.diff(times).max() > DAY / 2
+        if passes_midnight or (len(rows) >= 20 and (work or 0) > 3 * np.ptp(times)):
+            self.check_order()
+        if self._has_times_of_day:
+            self._warn("Sorted the rows as those of one day, since their times have no dates.")
+        else:
+            self._notes.append("Sorted the rows by time.")
+        return order
 
     def finish(self) -> tuple[str, ...]:
         """Check that all times share a unit, and return the notes."""
@@ -312,28 +345,19 @@ class _Log:
 
     def _numbers(self, index: int) -> Floats:
         column = self.table.numbers(index)
-        self._require(
-            index, ~np.isnan(column.values), "is missing. Fill it in, or end the log there"
-        )
+        self._require(index, ~np.isnan(column.values), _MISSING)
         self._read.add(index)
         self._notes += column.notes
         if column.values.any():  # a column of zeros fits any unit
             self._units[index] = column.unit
         return column.values
 
-    def _dates(self, index: int, cells: list[str]) -> Floats:
-        moments = [_moment(cell, self._date_format) for cell in cells]
-        dated = [each for each in moments if each is not None]
-        self._require(
-            index,
-            [*map(bool, moments)],
-            "is not a date such as 2024-05-01 08:30:00, or in date_format if that is set",
-        )
-        alike = [bool(each.tzinfo) == bool(dated[0].tzinfo) for each in dated]
-        self._require(index, alike, "must have a time zone if, and only if, the first row has")
+    def _dates(self, index: int) -> Floats:
+        moments = self.table.moments(index, *self.matching(r"(arriv|departure).*"))
+        self._require(index, ~np.isnan(moments.seconds), _MISSING)
         self._read.add(index)
         self._units[index] = "seconds"
-        return np.array([each.replace(tzinfo=each.tzinfo or UTC).timestamp() for each in dated])
+        return moments.seconds - moments.ahead
 
     def _require(self, index: int, good: Any, fault: str) -> None:
         if not np.all(good):
@@ -342,10 +366,3 @@ class _Log:
                 f"{self.table.source}, line {self.table.lines[row]}, column "
                 f"{self.table.columns[index]!r}: {shorten(self.table.cells(index)[row])} {fault}."
             )
-
-
-def _moment(cell: str, date_format: str | None) -> datetime | None:
-    try:
-        return datetime.strptime(cell, date_format) if date_format else datetime.fromisoformat(cell)
-    except ValueError:
-        return None

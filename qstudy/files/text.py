@@ -1,8 +1,11 @@
 """From a file to text: the size limit, the encoding and the line ends."""
 
 import codecs
+import gzip
+import io
 import re
 import warnings
+import zlib
 from pathlib import Path
 
 from qenvs.errors import InputError, shorten
@@ -16,10 +19,11 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
 _NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed with gzip",
+    ZIP: "a spreadsheet or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook of the old kind, or one with a password",
+    _GZIP: "compressed with gzip",
     b"%PDF": "a PDF",
     b"PAR1": "a Parquet file",
     b"\x93NUMPY": "a NumPy array",
@@ -39,7 +43,11 @@ def read_text(path: str | Path, *, max_bytes: int = MAX_BYTES, encoding: str | N
     Raises:
         InputError: If the file is missing, too large or not text.
     """
-    data = read_bytes(Path(path), max_bytes)
+    return decode(read_bytes(Path(path), max_bytes), path, encoding)
+
+
+def decode(data: bytes, path: str | Path, encoding: str | None) -> str:
+    """Return the text in a file's content, as `read_text` does."""
     for start, kind in _NOT_TEXT.items():
         if data.startswith(start):
             raise InputError(f"{path} is {kind}, not text. Save or unpack it as a plain text file.")
@@ -69,6 +77,26 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
     raise InputError(f"{path} is larger than the limit of {max_bytes:,} bytes. Use a smaller file.")
 
 
+def unpacked(data: bytes, path: str | Path, max_bytes: int) -> bytes:
+    """Return a file's content without its gzip compression, if it has any."""
+    if not data.startswith(_GZIP):
+        return data
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(max_bytes + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged gzip file: {error}. Copy it again.") from None
+    check_unpacked_size(len(data), path, max_bytes)
+    return data
+
+
+def check_unpacked_size(size: int, path: str | Path, max_bytes: int) -> None:
+    """Refuse a packed file that holds more than a plain one may."""
+    if size > max_bytes:
+        raise InputError(
+            f"{path} unpacks to more than the limit of {max_bytes:,} bytes. Use a smaller file."
+        )
+
+
 def _marked_encoding(data: bytes) -> str | None:
     """Recognise a byte-order mark, or UTF-16 by the zero in every other byte."""
     for mark, encoding in _MARKS.items():
@@ -93,7 +121,7 @@ def _decode_unmarked(data: bytes, path: str | Path) -> str:
     warnings.warn(
         f"{path}, line {line} is not valid UTF-8; the file was read as {encoding}. If names look "
         "wrong, save it as UTF-8 or set the encoding.",
-        stacklevel=3,
+        stacklevel=4,
     )
     return data.decode(encoding, "replace")
 

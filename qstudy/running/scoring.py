@@ -23,6 +23,7 @@ from planners.policies.real import RealEnv
 from qenvs import Model, Simulated
 from qenvs.description import Performance
 from qenvs.registry import EPISODE_STEPS
+from qstudy.messages import collecting_warnings
 from qstudy.results import Decision, Reference, Score, Training, View
 from qstudy.running.maps import choose_views, map_policy
 from qstudy.study.keys import Settings
@@ -35,12 +36,9 @@ _EPISODE_EFFORT = 1e-5, 3e10  # the tolerance, and the most multiplications: abo
 @contextmanager
 def noting_warnings() -> Iterator[list[str]]:
     """Collect the block's warnings in the list, but for those that scores take from the results."""
-    notes: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        with ignoring(planners.TruncationWarning, planners.TrapWarning, planners.OptimumWarning):
-            yield notes
-    notes += dict.fromkeys(str(each.message) for each in caught)
+    unsaid = planners.TruncationWarning, planners.TrapWarning, planners.OptimumWarning
+    with collecting_warnings() as notes, ignoring(*unsaid):
+        yield notes
 
 
 @functools.lru_cache(maxsize=1)

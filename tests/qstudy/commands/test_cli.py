@@ -1,6 +1,5 @@
 """The `qenvs` command, as a user meets it."""
 
-import json
 import shutil
 import sys
 from pathlib import Path
@@ -11,25 +10,10 @@ from study_support import COMMAND, POLLING, POLLING_COSTS, read_csv, start, writ
 
 import planners
 import qenvs
-from qstudy.cli import main
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 SMALL = POLLING + 'capacity = 12\nbaselines = ["priority"]\n'
 AGENT = '[[agent]]\nalgorithm = "a2c"\nsteps = 200\ncurve_points = 0\n'
-
-
-@pytest.fixture
-def qenvs_(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        with pytest.raises(SystemExit) as exit_:
-            main(list(map(str, arguments)))
-        out, err = capsys.readouterr()
-        parsed = json.loads(out) if "--json" in arguments and out else None
-        return SimpleNamespace(code=exit_.value.code, out=out, err=err, json=parsed)
-
-    return run
 
 
 def run_python(script, **options):
@@ -48,7 +32,7 @@ finally: print("loaded:", {"numpy", "numba", "torch", "matplotlib", "pydantic"} 
     assert "loaded: set()" in found.out
 
 
-@pytest.mark.parametrize("verb", "compare report list solve evaluate fit reproduce".split())  # noqa: SIM905
+@pytest.mark.parametrize("verb", "compare report list solve evaluate fit model reproduce".split())  # noqa: SIM905
 def test_every_verb_is_listed_and_has_help(qenvs_, verb):
     assert verb in qenvs_("--help").out
     assert qenvs_(verb, "--help").code == 0

@@ -8,6 +8,7 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
+import qenvs
 from qenvs.errors import InputError
 from qenvs.service_times import to_coxian
 from qstudy.commands.fit import fit
@@ -74,3 +75,23 @@ def test_only_its_own_plot_is_replaced(name):
 def test_bad_options(options, message):
     with pytest.raises(InputError, match=message):
         run(options)
+
+
+def test_it_names_the_envs_that_take_its_entry():
+    found = json.loads(run("--json --method moments --no-plot"))
+    assert found["envs"] == ["qenvs/ParallelRouting-v0", "qenvs/NetworkScheduling-v0"]
+    assert qenvs.make_model(found["envs"][0], arrival_rate=0.001, service_times=[found["entry"]])
+    assert "call centres and the other envs take a rate" in run("--method moments --no-plot")
+
+
+def test_a_fit_for_each_type_of_the_chosen_rows(qenvs_):
+    rows = (
+        "a,ok,8:00,8:01 b,ok,8:00,8:10 a,ok,23:59,0:02 a,no,9:00,9:30 b,ok,9:00,9:20 c,ok,9:00,9:01"
+    )
+    Path("log.csv").write_text("\n".join(["type,outcome,from,to", *rows.split()]))
+    options = "--start from --end to --where outcome=ok --by type --method moments --divide-by 60"
+    found = qenvs_("fit", "log.csv", *options.split(), "--json").json
+    assert {each["value"]: each["mean"] for each in found["fits"]} == {"a": 2, "b": 15}
+    assert "type = c has too few" in found["notes"][-1]
+    assert qenvs_("fit", "log.csv", *options.split()).out.endswith("  # b\n")
+    assert Path("log-fit.png").exists()

@@ -14,17 +14,6 @@ TIMES = [12.5, 1234.25, 7.0]
 WIDE = "id,agent,Talk time\n1,Zoë,12.5\n2,José,1234.25\n3,Zoë,7\n"
 
 
-@pytest.fixture(scope="module")
-def save(tmp_path_factory):
-    path = tmp_path_factory.mktemp("files") / "times.csv"
-
-    def write(content):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return write
-
-
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_unicode_encodings_and_line_ends(save, encoding, ending):
@@ -160,6 +149,7 @@ def test_text_cells_and_their_lines(save):
         ("2024-05-01\nt\n4\n5\n", "line 1.*header_line", {"header_line": 2}, [4, 5]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The column 't' looks like times of day")
 def test_ambiguity_is_named_and_an_option_settles_it(save, content, message, options, values):
     with pytest.raises(InputError, match=message):
         read_durations(save(content))

@@ -1,0 +1,1 @@
+"""From a call centre's log to its model: the steps of `qenvs model`."""
