@@ -14,8 +14,11 @@ nav:
       - envs/service-rate-control.md
       - envs/buffer-sizing.md
       - envs/network-scheduling.md
-      - service-times.md
       - own-model.md
+  - Your data:
+      - call-log.md
+      - service-times.md
+      - files.md
   - Planners:
       - planners.md
       - judging.md

@@ -53,7 +53,7 @@ def recovery(seeds: range) -> None:
 
 
 def random_centre(family: str, seed: int) -> qenvs.Model:
-    """Skills' mean times differ by up to 3.7 times, and each group's own by up to 2.7 from those."""
+    """Skills' mean times differ up to 3.7-fold, and a group's own up to 2.7-fold from those."""
     random, has_queues = np.random.default_rng(seed), family == "CallCenterQueue"
     every = list(range(count := int(random.integers(2, 4))))
     overlapping = [every, every] if count == 2 else [[0, 1], [1, 2]]

@@ -46,12 +46,18 @@ def test_the_python_runs_and_prints_what_its_comments_say(page, capsys):
 
 
 @pages_with("bash")
-def test_the_commands_succeed(page):
-    for line in "".join(blocks(page, "bash")).splitlines():
+def test_the_commands_succeed_and_print_what_is_shown(page, capsys, monkeypatch):
+    for line in "".join(blocks(page, "bash")).replace("\\\n", "").splitlines():
         program, *arguments = shlex.split(line, comments=True)
+        if program == "python":
+            monkeypatch.setattr("sys.argv", arguments)
+            runpy.run_path(str(ROOT / arguments[0]), run_name="__main__")
+            continue
         with pytest.raises(SystemExit) as ended:
             main(arguments)
         assert (program, ended.value.code) == ("qenvs", 0), line
+    printed = capsys.readouterr().out
+    assert [each for each in blocks(page, "output") if each not in printed] == []
 
 
 @pages_with("toml")

@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from planners.errors import NotApplicableError
-from planners.families.call_center_loss.decomposition import by_parts
+from planners.families.call_center_loss.decomposition import by_parts, warier
 from planners.families.call_center_loss.overflow import Overflow, overflow_scheme
 from planners.families.parts import programs
 from planners.families.parts.centre import best_of, is_like
@@ -54,7 +54,7 @@ def one_step_refined(model: CallCenterLoss) -> Rule:
     """Return the cheapest of the rule from small parts and the simpler ones."""
     rules = [by_parts(model), specialists_first(model)]
     if model.dynamics.parameters.serving.any():  # parts at the mean rates reach further
-        rules.append(by_parts(model, by_skill=False))
+        rules += [warier(rules[0]), by_parts(model, by_skill=False)]
     with suppress(NotApplicableError):
         rules += [published(model), one_step_text(model), static(model)]
     return best_of(model, rules)

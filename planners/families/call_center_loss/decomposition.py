@@ -31,6 +31,11 @@ def by_parts(model: CallCenterLoss, by_skill: bool = True) -> Rule | None:
     return Rule(model, _by_price, parameters | {"is_cheap": is_cheap, "rates": centre.rates})
 
 
+def warier(rule: Rule | None) -> Rule | None:
+    """Return the rule that refuses a call as soon as one of its parts would."""
+    return rule and Rule(rule.model, _by_price_warily, rule.parameters)
+
+
 def _prices(values: Floats, taken: Floats, queue: Queue) -> Floats:
     """Return what it costs that the group takes a call: over leaving it, and over losing it."""
     assert queue.overflow_cost is not None  # no call waits
@@ -40,6 +45,14 @@ def _prices(values: Floats, taken: Floats, queue: Queue) -> Floats:
 
 
 def _by_price(p: Parameters, q: Parameters, state: State, scores: Floats) -> None:
+    _price_groups(p, q, state, scores, False)
+
+
+def _by_price_warily(p: Parameters, q: Parameters, state: State, scores: Floats) -> None:
+    _price_groups(p, q, state, scores, True)
+
+
+def _price_groups(p: Parameters, q: Parameters, state: State, scores: Floats, wary: bool) -> None:
     skill = state[p.call] - 1
     if skill < 0:
         return
@@ -56,5 +69,5 @@ def _by_price(p: Parameters, q: Parameters, state: State, scores: Floats) -> Non
             other = -free_elsewhere(p, state, 0, q.links[link, OTHER_SKILL], group)
             place = entry(q, state, link, free, own, other)
             price += q.tables[place, _OVER_OTHERS] / (end - first)
-            over_loss += q.tables[place, _OVER_LOSS]
+            over_loss += max(q.tables[place, _OVER_LOSS], 0.0 if wary else -np.inf)
         scores[group] = np.inf if over_loss > 0 and q.is_cheap[skill] else price
