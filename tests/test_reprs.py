@@ -63,6 +63,7 @@ def of_queues():
     fit = fitting.fit_coxian(stats.gamma(30, scale=0.03), method="moments")
     yield from (fit, fit.coxian, vf.coxian_queue(0.5, fit.coxian), qenvs.ModelCheck(9, True))
     yield qenvs.Averages(np.ones(99), np.ones(99), np.ones(1), [qenvs.Event("arrival", 0)])
+    yield qenvs.Simulated(2 / 3, 0.001)
     yield from (vf.loss_queue(9, 1, 50), vf.multi_server_queue(9, 1, 50))
     yield vf.continued_increments(9, 1, 50)
     yield vf.priority_queue([1, 1], [6, 3], [2, 1], [2, 2])

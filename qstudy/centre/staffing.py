@@ -17,6 +17,7 @@ HANG_UP_COST = 3  # times the longest mean talk time
 _MOST_AGENTS = 100_000
 _RARELY = 2e-5  # the share of time that a queue may be full
 _LONGEST_QUEUE = 1000
+_FEWEST_HANG_UPS = 30  # to compare
 
 
 def read_groups(agents: int | None, groups: list[str], names: list[str]) -> list[dict[str, Any]]:
@@ -56,7 +57,9 @@ def keywords_of(
         for name in ("arrival_rate", "service_rate", "patience_rate")
     )
     pool = _Pool(arrivals, services, patience, groups)
-    _compare_with_the_log(pool, types, groups)
+    _check_load(pool, [each.name for each in types])
+    if len(groups) == 1:
+        _check_hang_ups(pool, types)
     cost = _short(HANG_UP_COST / services.min(), 3)
     rates = [services[each["skills"]].tolist() for each in groups]
     return {
@@ -90,9 +93,8 @@ class _Pool:
     def offered(self, skill: int) -> tuple[int, Floats]:
         """Return a skill's agents, and the share of each skill's calls that falls to them."""
         has_it = self.staff[skill] > 0
-        return int(self.staff[skill].sum()), self.staff[:, has_it].sum(axis=1) / self.staff.sum(
-            axis=1
-        )
+        shares = self.staff[:, has_it].sum(axis=1) / self.staff.sum(axis=1)
+        return int(self.staff[skill].sum()), shares
 
     def line(self, skill: int, patience: float) -> Floats:
         """Return the chances of 0, 1, ... calls waiting for a skill's agents, as in Erlang A."""
@@ -118,38 +120,32 @@ class _Pool:
         return max(int(np.argmax(tail < _RARELY)), 2)
 
 
-def _compare_with_the_log(
-    pool: _Pool, types: list[TypeEstimates], groups: list[dict[str, Any]]
-) -> None:
-    """Warn if the agents are too few for the work, or cannot explain the log's hang-ups."""
-    for skill, each in enumerate(types):
-        agents, load = pool.staff[skill].sum(), pool.loads[skill]
-        if skill == 0 and pool.loads.sum() >= (total := pool.staff.max(axis=0).sum()):
-            agents, load, whose = total, pool.loads.sum(), ""
-        else:
-            whose = f" of {each.name}"
-        if load >= agents:
-            _warn(
-                f"The calls{whose} bring work for {load:.3g} agents, and there are {agents:.0f}. "
-                "Only hang-ups and lost calls keep the queues in check. Check the agents' numbers."
-            )
-            break
-    if len(groups) > 1 or not pool.patience.any():
-        return
+def _check_load(pool: _Pool, names: list[str]) -> None:
+    """Warn if the agents are too few for all the work, or else for one skill's."""
+    whose = ["", *(f" of {name}" for name in names)]
+    loads = np.append(pool.loads.sum(), pool.loads)
+    agents = np.append(pool.staff.max(axis=0).sum(), pool.staff.sum(axis=1))
+    for at in np.flatnonzero(loads >= agents)[:1]:
+        _warn(
+            f"The calls{whose[at]} bring work for {loads[at]:.3g} agents, and there are "
+            f"{agents[at]:.0f}. Only hang-ups and lost calls keep the queues in check. Check the "
+            "agents' numbers."
+        )
+
+
+def _check_hang_ups(pool: _Pool, types: list[TypeEstimates]) -> None:
+    """Warn if one group of this size would have far more or fewer hang-ups than the log."""
     patience = float(np.average(pool.patience, weights=pool.arrivals))
     waiting = pool.line(0, patience) @ np.arange(_LONGEST_QUEUE + 1)
+    calls = sum(each.calls for each in types)
+    seen = sum(each.hung_up for each in types) / calls
     expected = patience * waiting / pool.arrivals.sum()
-    hung_up, calls = (sum(getattr(each, name) for each in types) for name in ("hung_up", "calls"))
-    seen = hung_up / calls
-    if (
-        abs(seen - expected) > 0.02
-        and max(hung_up, expected * calls) > 30
-        and not 0.5 < expected / seen < 2
-    ):
+    lower, higher = sorted([seen, expected])
+    if higher > max(2 * lower, lower + 0.02, _FEWEST_HANG_UPS / calls):
         _warn(
-            f"With {groups[0]['agents']} agents about {expected:.1%} of the model's calls hang up, "
-            f"but {seen:.1%} of the log's did. Count only the agents who are taking calls, add any "
-            "work after a call to its talk time, and see whether the load varies."
+            f"With {pool.staff.max():.0f} agents about {expected:.1%} of the model's calls hang "
+            f"up, but {seen:.1%} of the log's did. Count only the agents who are taking calls, add "
+            "any work after a call to its talk time, and see whether the load varies."
         )
 
 

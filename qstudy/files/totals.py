@@ -75,7 +75,7 @@ class _Search:
         is_odd = self._is_unusual & self._has_own_shape(is_labelled) & ~self._counts_rows.any()
         counts, usual = Counter(labels), set(compress(labels, ~is_odd[labelled]))
         self.doubtful[labelled] = [counts[each] <= 2 for each in labels]
-        self.found[labelled] = self.doubtful[labelled] & [each not in usual for each in labels]
+        self.found[labelled] = [each not in usual for each in labels]
         rest = is_labelled & ~self.found
         are_means = np.isin(cells, (AVERAGE, WITH_AVERAGE)).sum(axis=1)[self._rows] > 0
         for sums in self._sums(rest, _ROUGHLY, are_means=are_means):

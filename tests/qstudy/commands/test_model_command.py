@@ -193,6 +193,7 @@ def test_arrivals_however_they_are_written(model_, columns):
         ({"talk_time": lambda draw, mean: draw.lognormvariate(math.log(mean) - 0.6, 1.1)}, "scv"),
         ({"talk_time": lambda draw, mean: draw.uniform(0.5, 1.5) * mean}, "far from exponential"),
         ({"agents": 4}, "of the log's did"),
+        ({"busyness": lambda draw: 1.5}, "bring work for 7."),
     ],
 )
 def test_what_contradicts_the_model_is_said_and_reaches_the_study(model_, twist, warning):
@@ -200,6 +201,33 @@ def test_what_contradicts_the_model_is_said_and_reaches_the_study(model_, twist,
     found = model_("--agents 6")
     assert [each for each in found["warnings"] if warning in each]
     assert warning in tomllib.loads(Path(found["study"]).read_text())["description"]
+
+
+@pytest.mark.parametrize(
+    ("counts", "warning"),
+    [
+        (lambda day, slot: 10 + 2 * slot, "is not steady"),
+        (lambda day, slot: 5 + 20 * ((day + slot) % 2), "come in bursts"),
+    ],
+)
+def test_arrivals_that_vary_within_the_hours(model_, counts, warning):
+    moments = [
+        dt.datetime(2024, 4, 1 + day, 10)
+        + dt.timedelta(minutes=10 * (slot + k / counts(day, slot)))
+        for day in range(4)
+        for slot in range(12)
+        for k in range(counts(day, slot))
+    ]
+    write_arrivals(moments, outcome=["answered"] * len(moments))
+    [found] = model_("--hours 10-12", "--arrival arrived --outcome outcome")["warnings"]
+    assert warning in found
+
+
+def test_patience_that_is_not_exponential(model_):
+    waits = np.random.default_rng(0).weibull(0.5, 500) * 100
+    write_arrivals(range(500), wait=waits + 0.01, outcome=["HANG", "answered"] * 250)
+    [found] = model_(columns="--wait wait --outcome outcome")["warnings"]
+    assert found.startswith("Patience is not exponential")
 
 
 def test_other_outcomes_and_hang_ups_before_the_queue(model_):

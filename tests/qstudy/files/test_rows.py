@@ -62,6 +62,7 @@ def test_subtotals_however_they_are_labelled(save, subtotal, grand):
         report(",{agent},{talk}", "{team},,{sum}", above=True),
         report("{team},{agent},{talk}", "{team} Total,{sum}", "Min,,95\nMax,,410"),
         report("{team},{agent},{talk}", "{team} Total,,9999"),
+        report("{team},{agent},{talk}", "Team average,,199"),
         report("{team},{agent},{talk}", "", "(8 rows)"),
     ],
 )
