@@ -1,4 +1,8 @@
-"""From the cells of a column to dates and times of day. One order of dates holds for all."""
+"""From the cells of a column to dates and times of day. One order of dates holds for all.
+
+dateutil reads the dates that have words in them, once each. It is too slow for every cell, and
+would guess the order of day and month anew in each.
+"""
 
 import datetime as dt
 import re

@@ -12,6 +12,7 @@ from qstudy.results import ProblemResults
 from qstudy.summary import Row, summarise
 
 _MOST_PLACES = 12  # per measure; beyond that, the mean and the extremes stand for them
+_SIMULATED = " (simulated)"
 _SHARES = (SERVICE_LEVEL, WAITS, HANGS_UP, LOST)
 _Figures = Mapping[str, Mapping[str, float | None]]
 
@@ -23,10 +24,8 @@ def performance_table(problem: ProblemResults) -> Table:
     columns = [_column(row, problem.keywords) for row in rows]
     keys = dict.fromkeys(key for column in columns for key in column)
     cells = [[*key, *(column.get(key, "") for column in columns)] for key in keys]
-    cells = [line for line in cells if set(line[2:]) != {"0"}]
-    names = [
-        row.label + " (simulated)" * (is_solved and row.score.method != "exact") for row in rows
-    ]
+    cells = [_starred(line) for line in cells if set(line[2:]) != {"0"}]
+    names = [row.label + _SIMULATED * (is_solved and row.score.method != "exact") for row in rows]
     return Table(["Measure", "Where", *names], cells, frozenset(names))
 
 
@@ -63,6 +62,13 @@ def _column(row: Row, keywords: dict[str, Any]) -> dict[tuple[str, str], str]:
     return found | {("share of time full", "any queue"): _cell("", score.overflow_probability)}
 
 
+def _starred(line: list[str]) -> list[str]:
+    """Say once in a row that some figures are simulated, so that its columns stay narrow."""
+    measure, place, *cells = line
+    starred = [cell.replace(_SIMULATED, "*") for cell in cells]
+    return [measure + " (*\u00a0simulated)" * (starred != cells), place, *starred]
+
+
 def _shortened(places: Mapping[str, float | None]) -> Mapping[str, float | None]:
     values = [math.inf if x is None else x for place, x in places.items() if place != TOTAL]
     if len(values) <= _MOST_PLACES:
@@ -82,4 +88,4 @@ def _cell(measure: str, value: float | None, is_simulated: bool = False) -> str:
         return "unknown" if measure in _SHARES else "not finite"
     value = value if abs(value) > 1e-12 else 0.0  # rounding leaves traces
     text = percent(value) if measure in _SHARES else number(value, 3)
-    return text + " (simulated)" * is_simulated
+    return text + _SIMULATED * is_simulated

@@ -101,7 +101,7 @@ def test_the_study_runs_as_it_is_and_answering_pays(model_, qenvs_, monkeypatch)
     assert (ran.code, "Warning" in ran.err) == (0, False)
     page = Path("out/report.html").read_text()
     assert ("&lt;b&gt;sales" in page, "<b>sales" in page) == (True, False)
-    assert "% (simulated)</td>" in page
+    assert ("(*\u00a0simulated)</td>" in page, "%*</td>" in page) == (True, True)
     rows = read_csv("out/tables/performance.csv")
     methods = {(each["measure"], each["place"]): each["method"] for each in rows}
     assert methods["service level", '\'=help "desk"'] == "simulated"
