@@ -227,9 +227,8 @@ class CallCenterQueue(OpenModel):
             if min(state[skill], free[index]) > state[p.deciding]:
                 agents, calls = staff.group_names[index], staff.skill_names[skill]
                 return f"{agents} may not idle while a call of {calls} waits"
-        for skill in np.flatnonzero((state[: staff.skills] > 0) & (rates == 0)):
-            return f"nothing ever arrives at {self.dynamics.components[skill].name}"
-        return staff.why_unreachable(state, rates)
+        never_waits = shared.why_unfed(state, rates, "waiting", staff.skill_indices)
+        return never_waits or staff.why_unreachable(state, rates)
 
     def _calls(self) -> Calls | None:
         skills, times = np.arange(self._staff.skills), self.answer_within

@@ -105,7 +105,10 @@ def _service_rate(log: CallLog, own: Flags, name: str) -> tuple[float, float, fl
     if not served.any():
         raise InputError("No answered call has a positive talk time. Check --talk and --answered.")
     if not (own & served).any():
-        _warn(f"No call of {name} has a talk time, so it gets the service rate of all calls.")
+        warnings.warn(
+            f"No call of {name} has a talk time, so it gets the service rate of all calls.",
+            stacklevel=1,
+        )
         return 1 / _mean(log.talks[served]), math.nan, math.nan
     talks = log.talks[own & served]
     rate = 1 / _mean(talks)
@@ -128,7 +131,10 @@ def _patience_rate(log: CallLog, own: Flags, name: str) -> tuple[float, float]:
         return 0.0, math.nan
     if not (all_count and all_time):
         raise InputError("The calls that hung up have no waits, or no call waited. Check --wait.")
-    _warn(f"The calls of {name} that hung up show no wait, so it gets the patience of all calls.")
+    warnings.warn(
+        f"The calls of {name} that hung up show no wait, so it gets the patience of all calls.",
+        stacklevel=1,
+    )
     return all_count / all_time, math.nan
 
 
@@ -143,15 +149,12 @@ def _account_for_gaps(log: CallLog) -> None:
         f"Calls without a wait, or with a negative one, add none: {is_unknown.sum():,}."
     )
     if (count := (is_unknown & log.hung_up).sum()) > 0.05 * log.hung_up.sum():
-        _warn(
+        warnings.warn(
             f"{count:,} of the {log.hung_up.sum():,} calls that hung up have no wait, so callers "
-            "seem more patient than they are. Choose a column that has the waits of all calls."
+            "seem more patient than they are. Choose a column that has the waits of all calls.",
+            stacklevel=1,
         )
 
 
 def _mean(values: Floats | Flags) -> float:
     return float(values.mean()) if len(values) else math.nan
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)

@@ -15,7 +15,7 @@ from qstudy.centre.coverage import Coverage, find_coverage
 from qstudy.files.durations import MAX_GROUPS
 from qstudy.files.grid import Flags
 from qstudy.files.moments import DAY
-from qstudy.files.selection import BLANK_NAME, Selection, has_value, select, split, value_key
+from qstudy.files.selection import BLANK_NAME, Selection, Values, select, value_key
 from qstudy.files.spans import between, looks_like_moments
 from qstudy.files.table import Table
 
@@ -141,16 +141,17 @@ def _outcomes(
             raise InputError("--answered and --hung-up need --outcome. Name that column too.")
         warnings.warn("Without --outcome, every call is taken as answered.", stacklevel=1)
         return np.ones(len(is_kept), dtype=bool), np.zeros(len(is_kept), dtype=bool)
-    groups = split(table, asked.outcome)
+    outcomes = Values(table, asked.outcome)
+    groups = outcomes.rows
     answered = asked.answered or [each for each in groups if value_key(each) == "answered"]
     if not answered:
         raise InputError(
             f"Set --answered to the outcome of the answered calls: {shorten(list(groups), 300)}."
         )
-    is_answered = has_value(table, asked.outcome, answered)
+    is_answered = outcomes.among(answered)
     others = [name for name, rows in groups.items() if not is_answered[rows[0]]]
     hung = asked.hung_up or list(filter(_HANG_UP.search, others)) or others
-    hung_up = has_value(table, asked.outcome, hung)
+    hung_up = outcomes.among(hung)
     if (hung_up & is_answered).any():
         raise InputError("--answered and --hung-up share a value. Give each to one of them.")
     if hung and not asked.hung_up:
@@ -172,14 +173,14 @@ def _types(table: Table, asked: Request, is_kept: Flags) -> tuple[list[str], Int
         if asked.merge:
             raise InputError("--merge needs --type. Name that column too.")
         return ["calls"], np.zeros(is_kept.sum(), dtype=np.int64)
-    labels = np.empty(len(is_kept), dtype=object)
-    for name, rows in split(table, asked.call_type).items():
+    labels, values = np.empty(len(is_kept), dtype=object), Values(table, asked.call_type)
+    for name, rows in values.rows.items():
         labels[rows] = name
     for merged in asked.merge or ():
         name, _, members = (each.strip() for each in merged.partition("="))
         if not name or not members:
             raise InputError(f"--merge {shorten(merged)} must be like other=TYPE,TYPE.")
-        labels[has_value(table, asked.call_type, members.split(","))] = name
+        labels[values.among(members.split(","))] = name
     names, types, counts = np.unique(labels[is_kept], return_inverse=True, return_counts=True)
     if len(names) > MAX_GROUPS:
         raise InputError(

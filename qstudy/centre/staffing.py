@@ -126,10 +126,11 @@ def _check_load(pool: _Pool, names: list[str]) -> None:
     loads = np.append(pool.loads.sum(), pool.loads)
     agents = np.append(pool.staff.max(axis=0).sum(), pool.staff.sum(axis=1))
     for at in np.flatnonzero(loads >= agents)[:1]:
-        _warn(
+        warnings.warn(
             f"The calls{whose[at]} bring work for {loads[at]:.3g} agents, and there are "
             f"{agents[at]:.0f}. Only hang-ups and lost calls keep the queues in check. Check the "
-            "agents' numbers."
+            "agents' numbers.",
+            stacklevel=1,
         )
 
 
@@ -142,16 +143,13 @@ def _check_hang_ups(pool: _Pool, types: list[TypeEstimates]) -> None:
     expected = patience * waiting / pool.arrivals.sum()
     lower, higher = sorted([seen, expected])
     if higher > max(2 * lower, lower + 0.02, _FEWEST_HANG_UPS / calls):
-        _warn(
+        warnings.warn(
             f"With {pool.staff.max():.0f} agents about {expected:.1%} of the model's calls hang "
             f"up, but {seen:.1%} of the log's did. Count only the agents who are taking calls, add "
-            "any work after a call to its talk time, and see whether the load varies."
+            "any work after a call to its talk time, and see whether the load varies.",
+            stacklevel=1,
         )
 
 
 def _short(value: float, digits: int = 6) -> float:
     return float(f"{value:.{digits}g}")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)

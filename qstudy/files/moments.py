@@ -13,7 +13,7 @@ import numpy as np
 from dateutil import parser
 
 from qenvs.description import Floats
-from qenvs.errors import InputError, shorten
+from qenvs.errors import InputError
 from qstudy.files.values import Cells
 
 DAY = 86_400.0
@@ -179,9 +179,3 @@ def _written_out(text: str, order: str) -> dt.date | None:
     defaults = dt.datetime(2000, 1, 1), dt.datetime(2004, 3, 3)
     first, second = (parser.parse(text, default=each).date() for each in defaults)
     return first if first == second else None
-
-
-def check_date_order(order: str | None) -> None:
-    """Refuse anything but the name of an order."""
-    if order not in (None, *DATE_ORDERS):
-        raise InputError(f"date_order must be 'dmy', 'mdy' or 'ymd', not {shorten(order)}.")

@@ -40,10 +40,10 @@ def select(table: Table, where: str | Sequence[str]) -> Selection:
         index = table.find(column.removesuffix("!").strip())
         wanted.setdefault(index, ([], []))[column.endswith("!")].append(value)
     table.split_out(*wanted)
-    by_column = {
-        index: (has_value(table, index, kept) | (not kept)) & ~has_value(table, index, dropped)
-        for index, (kept, dropped) in wanted.items()
-    }
+    by_column = {}
+    for index, (kept, dropped) in wanted.items():
+        values = Values(table, index)
+        by_column[index] = (values.among(kept) | (not kept)) & ~values.among(dropped)
     rows = np.flatnonzero(np.all([np.ones(len(table.lines)), *by_column.values()], axis=0))
     said = ", ".join(conditions)
     if not len(rows):
@@ -52,16 +52,27 @@ def select(table: Table, where: str | Sequence[str]) -> Selection:
     return Selection(by_column, rows.tolist(), (note,) * bool(conditions))
 
 
-def has_value(table: Table, column: str | int, values: Iterable[str]) -> Flags:
-    """Return which rows have one of some values. One that no row has is taken as misspelt."""
-    groups, found = split(table, column), np.zeros(len(table.lines), dtype=bool)
-    by_key = {value_key(name): rows for name, rows in groups.items()}
-    for value in values:
-        if (key := value_key(value)) not in by_key:
-            what = f"value of {table.columns[table.find(column)]!r}:"
-            raise InputError(f"{table.source}: {unknown_name(what, value, list(groups)[:50])}")
-        found[by_key[key]] = True
-    return found
+class Values:
+    """A column's values.
+
+    Attributes:
+        rows: Those with each value, as `split` returns them.
+    """
+
+    def __init__(self, table: Table, column: str | int) -> None:
+        self._table, self._name = table, table.columns[table.find(column)]
+        self.rows = split(table, column)
+
+    def among(self, values: Iterable[str]) -> Flags:
+        """Return which rows have one of some values. One that no row has is taken as misspelt."""
+        found = np.zeros(len(self._table.lines), dtype=bool)
+        by_key = {value_key(name): rows for name, rows in self.rows.items()}
+        for value in values:
+            if (key := value_key(value)) not in by_key:
+                error = unknown_name(f"value of {self._name!r}:", value, list(self.rows)[:50])
+                raise InputError(f"{self._table.source}: {error}")
+            found[by_key[key]] = True
+        return found
 
 
 def split(table: Table, column: str | int) -> dict[str, list[int]]:

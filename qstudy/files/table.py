@@ -11,7 +11,7 @@ from qstudy.files.body import Body
 from qstudy.files.cells import is_value, key_of, tidy
 from qstudy.files.grid import Grid
 from qstudy.files.layout import MAX_COLUMNS
-from qstudy.files.moments import Moments, check_date_order, parse_moments
+from qstudy.files.moments import DATE_ORDERS, Moments, parse_moments
 from qstudy.files.text import MAX_BYTES, ZIP, decode, read_bytes, unpacked
 from qstudy.files.values import BadRows, Cells, Column, name_lines, parse_column
 
@@ -167,10 +167,13 @@ def read_table(
     Raises:
         InputError: If the file has no rows, or its layout is broken or ambiguous.
     """
-    for option, value, choices in [("decimal", decimal, ".,"), ("clock", clock, ("m:s", "h:m"))]:
+    for option, value, choices in [
+        ("decimal", decimal, ".,"),
+        ("clock", clock, ("m:s", "h:m")),
+        ("date_order", date_order, DATE_ORDERS),
+    ]:
         if value not in (None, *choices):
-            raise InputError(f"{option} must be {choices[0]!r} or {choices[1]!r}, not {value!r}.")
-    check_date_order(date_order)
+            raise InputError(f"{option} must be {' or '.join(map(repr, choices))}, not {value!r}.")
     data, source = unpacked(read_bytes(Path(path), max_bytes), path, max_bytes), str(path)
     if data.startswith(ZIP):
         from qstudy.files.workbook import sheet_text  # openpyxl is slow to load

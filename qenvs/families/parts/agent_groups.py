@@ -22,7 +22,7 @@ from qenvs.description import (
     Tag,
 )
 from qenvs.errors import InputError, shorten
-from qenvs.families.parts.shared import FINISH, ratios
+from qenvs.families.parts.shared import FINISH, ratios, why_unfed
 from qenvs.keywords import (
     MAX_QUEUES,
     Count,
@@ -184,9 +184,10 @@ class Staff:
 
     def why_unreachable(self, state: State, arrival_rates: Floats) -> str | None:
         """Return why the agents can never be busy as they are in a state."""
+        flows = [arrival_rates[each.skills].any() for each in self.groups]
+        if reason := why_unfed(self.busy(state), flows, "busy", self._indices):
+            return reason
         for index, (each, busy) in enumerate(zip(self.groups, self.busy(state), strict=True)):
-            if busy and not arrival_rates[each.skills].any():
-                return f"nothing ever arrives at busy[{self._indices[index]}]"
             if each.counts_by_skill and state[self.serving[each.skills, index]].sum() != busy:
                 return f"the calls that {self.group_names[index]} serves must add up to {busy}"
         for skill, index in self._counted:

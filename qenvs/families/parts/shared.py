@@ -55,11 +55,13 @@ def queue_states(capacity: int | list[int] | None, fed: Sequence[Any] | Floats) 
     return count
 
 
-def why_unfed(state: State, flows: Sequence[Any] | Floats, name: str = "jobs") -> str | None:
+def why_unfed(
+    state: State, flows: Sequence[Any] | Floats, name: str = "jobs", indices: Sequence[str] = ()
+) -> str | None:
     """Return why a state is out of reach if it has jobs in a queue that none ever enter."""
     for queue, flow in enumerate(flows):
         if state[queue] and not flow:
-            return f"nothing ever arrives at {name}[{queue}]"
+            return f"nothing ever arrives at {name}[{indices[queue] if indices else queue}]"
     return None
 
 

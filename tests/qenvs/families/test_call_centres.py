@@ -223,6 +223,16 @@ def test_names_show():
 
 
 @pytest.mark.parametrize(
+    ("start", "place"),
+    [([1, 0, 2, 3, 0, 0, 3], r"waiting\[sales\]"), ([0, 0, 1, 0, 0, 0, 0], r"busy\[0\]")],
+)
+def test_a_start_with_calls_that_never_come_names_their_place(start, place):
+    env = gym.make("qenvs/CallCenterQueue-v0", **QUEUED | {"arrival_rates": [0, 2]})
+    with pytest.raises(InputError, match=f"nothing ever arrives at {place}"):
+        env.reset(options={"observation": start})
+
+
+@pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"groups": one_group(2, [1, 2, 3], 2)}, r"groups\[0\]: rate = .* has 3 entries"),
