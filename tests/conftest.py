@@ -1,8 +1,12 @@
+import gc
 import os
 
 # Before NumPy and torch load: the tests run in several processes already.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
+
+# numba's compiler makes many objects, and each full collection walks through all of torch.
+gc.set_threshold(100_000)
 
 from hypothesis import HealthCheck, settings  # noqa: E402
 
