@@ -1,5 +1,6 @@
 """A model as a Gymnasium environment."""
 
+from contextlib import nullcontext
 from itertools import pairwise
 from operator import index
 from typing import Any
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from qenvs.compiled import kernels
 from qenvs.compiled.dynamics import Dynamics
+from qenvs.compiled.small_jobs import Interpreted, is_early, small_job
 from qenvs.model import Model
 from qenvs.registry import build_model
 from qenvs.rendering import RENDER_MODES, check_render_mode, render
@@ -17,6 +19,7 @@ from qenvs.runs_model import RunsModel, noted
 from qenvs.starts import read_options, start_states
 
 _UNIFORMS = 512  # drawn at once, since a call to the generator costs as much as a tick
+_NO_CONTEXT = nullcontext()
 
 
 class QueueingEnv(RunsModel, gym.Env[NDArray[np.float32], Any]):
@@ -83,8 +86,9 @@ class QueueingEnv(RunsModel, gym.Env[NDArray[np.float32], Any]):
             The observation, the reward, `terminated` (always False), `truncated` and an info dict.
         """
         if self._kernel is None or (self._is_current and self._is_behind()):  # spares a call
-            self._compile()
-        kernel, values, layout = self._kernel
+            kernel, values, layout = self._compile()
+        else:
+            kernel, values, layout = self._kernel
         options = self._options
         try:
             if not self._choices:
@@ -109,7 +113,8 @@ class QueueingEnv(RunsModel, gym.Env[NDArray[np.float32], Any]):
 
     def action_masks(self) -> NDArray[np.bool_]:
         """Return which actions are allowed, as sb3-contrib expects: one flat vector."""
-        return noted(self.model.dynamics.masks(self._state[None])[0])
+        with _NO_CONTEXT if self._kernel else small_job(is_early("mask")):
+            return noted(self.model.dynamics.masks(self._state[None])[0])
 
     def render(self) -> Any:
         """Return the current state as text or as an image."""
@@ -121,14 +126,16 @@ class QueueingEnv(RunsModel, gym.Env[NDArray[np.float32], Any]):
             return {"action_mask": tuple(map(mask.__getitem__, self._choices))}
         return {"action_mask": mask}
 
-    def _compile(self) -> None:
+    def _compile(self) -> tuple[Any, ...]:
+        """Return the kernel, and its first arguments. Only a compiled one is kept."""
         dynamics = self._catch_up(self._state[None])
         model = dynamics.values, dynamics.layout
         outputs = np.empty(1, np.float32), np.empty(1, np.int8)
-        kernel = dynamics.kernel(
-            kernels.step_one, *model, self._state, self._options, 0.0, *outputs
-        )
-        self._kernel = kernel, *model
+        arguments = *model, self._state, self._options, 0.0, *outputs
+        with small_job(is_early("step")):
+            kernel = dynamics.kernel(kernels.step_one, *arguments)
+        self._kernel = None if isinstance(kernel, Interpreted) else (kernel, *model)
+        return kernel, *model
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_drawn_from": state.get("_np_random"), **state})

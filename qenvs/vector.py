@@ -23,6 +23,7 @@ Observations = NDArray[np.float32]
 
 MAX_ENVS = 2**20
 _NEVER = 2**62
+_BOOL, _INT8, _INT64, _FLOAT32 = map(np.dtype, (bool, np.int8, np.int64, np.float32))
 
 
 class QueueingVectorEnv(RunsModel, VectorEnv):
@@ -100,26 +101,38 @@ class QueueingVectorEnv(RunsModel, VectorEnv):
         self, actions: Any
     ) -> tuple[Observations, NDArray[np.float64], Flags, Flags, dict[str, Any]]:
         """Run one tick in every copy, and return what `QueueingEnv.step` does, in arrays."""
-        observations, rewards, masks = self._tick(self._options(actions))
+        options, count = np.asarray(actions), self.num_envs
+        if options.dtype is not _INT64 or options.shape != self.action_space.shape:
+            options = self._options(actions)
+        if self._kernel is None or (self._is_current and self._is_behind()):  # spares a call
+            self._compile()
+        kernel, values, layout, actions_each = self._kernel
+        observations = np.empty((count, layout.observed), _FLOAT32)
+        rewards, masks = np.empty(count), np.empty((count, actions_each), _INT8)
+        inputs = options.ravel(), self.np_random.random(count)
+        refused = kernel(values, layout, self._batch, *inputs, rewards, observations, masks)
+        if refused >= 0:
+            raise self.model.dynamics.bad_action(options[refused].squeeze().tolist())
         self._steps += 1
-        terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
-        final: dict[str, Any] = {}
-        if self._steps >= self._next_deadline:
-            overdue = self._deadlines < self._steps
-            if self.autoreset_mode is AutoresetMode.NEXT_STEP and overdue.any():
-                observations, masks = self._restart(overdue)
-                rewards[overdue] = 0.0
-            truncated = self._deadlines <= self._steps
-            if self.autoreset_mode is AutoresetMode.SAME_STEP:
-                final = _final_info(observations, masks, truncated)
-                observations, masks = self._restart(truncated)
+        terminated, truncated = np.zeros(count, _BOOL), np.zeros(count, _BOOL)
+        if self._steps < self._next_deadline:
+            info = {"action_mask": masks, "_action_mask": ~terminated}
+            return observations, rewards, terminated, truncated, info
+        overdue, final = self._deadlines < self._steps, {}
+        if self.autoreset_mode is AutoresetMode.NEXT_STEP and overdue.any():
+            observations, masks = self._restart(overdue)
+            rewards[overdue] = 0.0
+        truncated = self._deadlines <= self._steps
+        if self.autoreset_mode is AutoresetMode.SAME_STEP:
+            final = _final_info(observations, masks, truncated)
+            observations, masks = self._restart(truncated)
         return observations, rewards, terminated, truncated, self._info(masks) | final
 
     def action_masks(self) -> Flags:
         """Return which actions each copy allows."""
         if self._is_behind():
             return noted(self.model.dynamics.masks(self.states))
-        return noted(self._batch.masks.astype(bool))
+        return noted(self._batch.masks.astype(bool, order="C"))
 
     @property
     def states(self) -> State:
@@ -144,26 +157,16 @@ class QueueingVectorEnv(RunsModel, VectorEnv):
     def _options(self, actions: Any) -> State:
         given = np.asarray(actions)
         if given.dtype.kind == "i" and given.shape == self.action_space.shape:
-            return np.ascontiguousarray(given, dtype=np.int64).reshape(self.num_envs, -1)
+            return given.astype(np.int64)
         return self.model.dynamics.options(actions, self.num_envs)
 
-    def _tick(self, options: State) -> tuple[Observations, NDArray[np.float64], NDArray[np.int8]]:
-        if self._is_behind():
-            self._compile(options)
-        kernel, values, layout = self._kernel
-        uniforms, rewards = self.np_random.random(self.num_envs), np.empty(self.num_envs)
-        observations = np.empty((self.num_envs, layout.observed), dtype=np.float32)
-        refused = kernel(values, layout, self._batch, options, uniforms, rewards, observations)
-        if refused >= 0:
-            raise self.model.dynamics.bad_action(options[refused].squeeze().tolist())
-        return observations, rewards, self._batch.masks.copy()
-
-    def _compile(self, options: State) -> None:
+    def _compile(self) -> None:
         dynamics = self._catch_up(self.states)
         self._batch = _batch_of(dynamics, self.states)
         model, floats = (dynamics.values, dynamics.layout), np.empty(1)
-        arguments = *model, self._batch, options, floats, floats, np.empty((1, 1), np.float32)
-        self._kernel = dynamics.kernel(step_batch, *arguments), *model
+        outputs = floats, np.empty((1, 1), _FLOAT32), np.empty((1, 1), _INT8)
+        arguments = *model, self._batch, np.empty(1, _INT64), floats, *outputs
+        self._kernel = dynamics.kernel(step_batch, *arguments), *model, dynamics.n_actions
 
     def _restart(
         self, chosen: Flags, states: State | None = None
@@ -176,9 +179,7 @@ class QueueingVectorEnv(RunsModel, VectorEnv):
         return observations, self._batch.masks.copy()
 
     def _info(self, masks: NDArray[np.int8]) -> dict[str, Any]:
-        present = np.empty(self.num_envs, dtype=bool)
-        present.fill(True)
-        return {"action_mask": masks, "_action_mask": present}
+        return {"action_mask": masks, "_action_mask": np.ones(self.num_envs, dtype=bool)}
 
 
 def _batch_of(dynamics: Dynamics, states: State) -> Batch:

@@ -10,6 +10,11 @@ gc.set_threshold(100_000)
 
 from hypothesis import HealthCheck, settings  # noqa: E402
 
+from qenvs.compiled import small_jobs  # noqa: E402
+
+# Every test meets compiled code, whatever ran before it. test_first_use.py covers the other way.
+small_jobs._MOST_JOBS = dict.fromkeys(small_jobs._MOST_JOBS, 0)
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow]
 )

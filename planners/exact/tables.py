@@ -9,6 +9,7 @@ add up to the uniformization rate. Both kinds of state are numbered in order of 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -18,14 +19,16 @@ from scipy.sparse import csr_array
 
 from planners.exact import transitions
 from planners.exact.limits import memory_limit, memory_needed, refuse_over, refuse_unlisted
+from planners.markov.blocks import Blocks, share
 from planners.markov.coarsening import Grid
 from planners.markov.kernels import Indices
 from planners.progress import progress_bar
 from qenvs import Model
 from qenvs.compiled.dynamics import Dynamics
-from qenvs.compiled.enumeration import Scratch
+from qenvs.compiled.jit import jit
+from qenvs.compiled.small_jobs import is_early, small_job
 from qenvs.description import Floats, State
-from qenvs.reachable import Search
+from qenvs.reachable import SMALL, Counts, Search, batch_starts, scratch
 
 BATCH = 2**16  # states per call, so that memory stays small and Ctrl-C is heard
 
@@ -58,6 +61,11 @@ class Tables:
         observed = self.post_keys // np.prod(self.radices[self.observed :])
         return int(np.count_nonzero(np.diff(observed))) + 1
 
+    @property
+    def is_small(self) -> bool:
+        """Whether work on these tables is a `small_job`."""
+        return len(self.decision_keys) + len(self.post_keys) <= SMALL
+
     def decisions(self, rows: Any = slice(None)) -> State:
         """Return decision states, by number."""
         return decode(self.radices, self.decision_keys[rows])
@@ -76,12 +84,9 @@ class Tables:
         widths = tuple(int(radix - 1).bit_length() for radix in self.radices[: self.observed])
         if sum(widths) > 63:
             return None
-        codes = np.zeros(len(keys), dtype=np.int64)
-        rest = keys // np.prod(self.radices[self.observed :])
-        for component in reversed(range(self.observed)):
-            quotient = rest // self.radices[component]
-            codes |= rest - quotient * self.radices[component] << sum(widths[component + 1 :])
-            rest = quotient
+        codes, controls = np.empty_like(keys), int(np.prod(self.radices[self.observed :]))
+        arguments = keys, controls, self.radices, np.array(widths), codes
+        Blocks(len(keys)).each(_pack, *arguments)
         return Grid(codes, widths)
 
     def option_matrix(self, entries: Floats) -> Any:
@@ -103,6 +108,19 @@ class Tables:
         starts = self.first_option[:-1]
         tops = np.flatnonzero(scores == np.maximum.reduceat(scores, starts)[self.owners()])
         return self.option_actions[tops[np.searchsorted(tops, starts)]]
+
+
+@jit
+def _pack(
+    keys: State, controls: int, radices: State, widths: State, codes: State, start: int, end: int
+) -> None:
+    for row in range(start, end):
+        rest, code, place = np.uint64(keys[row]) // np.uint64(controls), 0, 0
+        for component in range(len(widths) - 1, 0, -1):
+            radix = np.uint64(radices[component])
+            code |= int(np.int64(rest % radix) << place)
+            rest, place = rest // radix, place + widths[component]
+        codes[row] = code | np.int64(rest) << place
 
 
 def sparse_matrix(first: Indices, columns: Indices, entries: Floats, width: int) -> Any:
@@ -140,11 +158,21 @@ def tables_of(
 
 def _build(model: Model, limit: float, progress: bool | None) -> Tables:
     dynamics = model.dynamics
-    search = Search(dynamics)
-    with progress_bar("Listing states", progress, unit="", unit_scale=True) as bar:
+    is_small = 2 * dynamics.least_states <= SMALL and is_early("tables")
+    with (
+        small_job(is_small),
+        progress_bar("Listing states", progress, unit="", unit_scale=True) as bar,
+    ):
+        search = Search(dynamics)
         for counts in search.run():
             refuse_over(model, limit, min(counts[:2]), memory_needed(*counts), max(counts))
             bar.update(search.visited - bar.n)
+    with small_job(is_small and counts.decisions + counts.posts <= SMALL):
+        return _filled(model, search, counts)
+
+
+def _filled(model: Model, search: Search, counts: Counts) -> Tables:
+    dynamics = model.dynamics
     decisions, posts, work = search.decision_keys(), search.post_keys(), search.work
     tables = Tables(
         rate=dynamics.rate,
@@ -156,24 +184,33 @@ def _build(model: Model, limit: float, progress: bool | None) -> Tables:
         first_option=np.zeros(len(decisions) + 1, dtype=np.uint32),
         option_posts=np.empty(counts.options, dtype=np.uint32),
         option_actions=np.empty(counts.options, dtype=np.uint32),
-        option_lumps=np.empty(counts.options),
+        option_lumps=np.zeros(counts.options),  # which takes no memory while they all stay 0
         post_keys=posts,
         first_event=np.zeros(len(posts) + 1, dtype=np.uint32),
         event_decisions=np.empty(counts.events, dtype=np.uint32),
         event_rates=np.empty(counts.events),
         costs=np.empty(len(posts)),
     )
-    _fill(model, work, tables, search.posts)
+    options = search.posts, tables.option_posts, tables.option_actions, tables.option_lumps
+    events = search.decisions, tables.event_decisions, tables.event_rates, tables.costs
+    cuts = batch_starts(search.decisions, BATCH // 4)
+    _write(dynamics, transitions.write_options, decisions, tables.first_option, cuts, *options)
+    cuts = batch_starts(search.posts, BATCH // 4)
+    _write(dynamics, transitions.write_events, posts, tables.first_event, cuts, *events)
     return tables
 
 
-def _fill(model: Model, work: Scratch, tables: Tables, post_set: State) -> None:
-    run, shared = model.dynamics.run, (model.dynamics.layout, work)
-    options = tables.option_posts, tables.option_actions, tables.option_lumps
-    for rows in batches(len(tables.decision_keys)):
-        keys, first = tables.decision_keys[rows], tables.first_option[rows.start :]
-        run(transitions.write_options, *shared, keys, post_set, first, *options)
-    for rows in batches(len(tables.post_keys)):
-        keys, first = tables.post_keys[rows], tables.first_event[rows.start :]
-        events = tables.event_decisions, tables.event_rates, tables.costs[rows]
-        run(transitions.write_events, *shared, keys, tables.decision_set, first, *events)
+def _write(
+    dynamics: Dynamics, kernel: Any, keys: State, first: Indices, cuts: State, *out: Any
+) -> None:
+    """Write the rows of some states in batches. `cuts` has the first row and entry of each."""
+
+    def write(batch: Any) -> None:
+        (start, entry), (end, _) = batch
+        dynamics.run(
+            kernel, dynamics.layout, scratch(dynamics), keys, first, entry, *out, start, end
+        )
+
+    first_batch, *others = pairwise(cuts.tolist())
+    write(first_batch)  # it may compile, which must be here, where Ctrl-C is heard
+    share(write, others)

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import numpy as np
-
 from planners.markov.kernels import Indices
 from qenvs.compiled.enumeration import (
     Scratch,
+    advance,
     decode,
     encode,
     expand,
@@ -18,31 +17,38 @@ from qenvs.compiled.enumeration import (
 from qenvs.compiled.kernels import Layout, unpack
 from qenvs.description import Floats, State
 
+TIGHT = True  # see qenvs/compiled/tight.py
+
 
 def write_options(
     values: tuple[Any, ...],
     layout: Layout,
     work: Scratch,
     keys: State,
-    posts: State,
     first: Indices,
+    entry: int,
+    posts: State,
     targets: Indices,
     actions: Indices,
     lumps: Floats,
+    start: int,
+    end: int,
 ) -> None:
-    """Write the options of the decision states `keys`, from entry `first[0]` on."""
+    """Write the options of some decision states, from `entry` on."""
     p = unpack(*values)
-    entry = np.int64(first[0])
-    for row in range(len(keys)):
-        decode(work.radices, keys[row], work.decision)
+    decode(work.radices, keys[start], work.decision)
+    for row in range(start, end):
+        advance(work.radices, keys[row] - keys[max(row - 1, start)], work.decision)
         more = first_option(p, layout, work)
         while more:
-            lumps[entry] = take_option(p, work)
+            lump = take_option(p, work)
+            if lump != 0.0:
+                lumps[entry] = lump
             targets[entry] = rank(posts, encode(work.radices, work.post))
             joint = 0
             for choice in range(len(work.picks)):
-                start, end = layout.first_action[choice], layout.first_action[choice + 1]
-                joint = joint * (end - start) + work.picks[choice] - start
+                least, limit = layout.first_action[choice], layout.first_action[choice + 1]
+                joint = joint * (limit - least) + work.picks[choice] - least
             actions[entry] = joint
             entry += 1
             more = next_option(layout, work)
@@ -54,17 +60,20 @@ def write_events(
     layout: Layout,
     work: Scratch,
     keys: State,
-    decisions: State,
     first: Indices,
+    entry: int,
+    decisions: State,
     targets: Indices,
     rates: Floats,
     costs: Floats,
+    start: int,
+    end: int,
 ) -> None:
-    """Write the costs and events of the post-decision states `keys`, from entry `first[0]` on."""
+    """Write the costs and events of some post-decision states, from `entry` on."""
     p = unpack(*values)
-    entry = np.int64(first[0])
-    for row in range(len(keys)):
-        decode(work.radices, keys[row], work.post)
+    decode(work.radices, keys[start], work.post)
+    for row in range(start, end):
+        advance(work.radices, keys[row] - keys[max(row - 1, start)], work.post)
         count, costs[row] = expand(p, layout, work)
         for place in range(count):
             targets[entry] = rank(decisions, work.keys[place])

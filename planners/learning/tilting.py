@@ -16,7 +16,8 @@ from planners.learning.pricing import has_choice
 from planners.learning.softening import Softened, start_prices
 from planners.policies.rule import Rule
 from planners.simulation.control_variate import MOST_FEATURES
-from planners.simulation.paths import choose, chooser_for, draw_options
+from planners.simulation.paths import chooser_for
+from planners.simulation.ticks import choose, draw_options
 from qenvs import Model
 from qenvs.compiled.kernels import Layout, copy_into, tick, unpack
 from qenvs.description import Floats, Parameters, State
@@ -168,7 +169,8 @@ def _walk(
         draw_options(layout, chances, uniforms[now, 1:], options)
         copy_into(state, found.states[now])
         copy_into(options, found.actions[now])
-        found.costs[now] = tick(p, layout, state, options, work, uniforms[now, 0])
+        copy_into(options, work)
+        found.costs[now] = tick(p, layout, state, work, uniforms[now, 0])
         has_moved = _differ(state, found.states[now])
         for choice in range(len(options)):
             first, end = layout.first_action[choice], layout.first_action[choice + 1]
@@ -178,7 +180,8 @@ def _walk(
                 if chances[action] > 0 and action != first + drawn:
                     options[choice] = action - first
                     copy_into(found.states[now], other)
-                    tick(p, layout, other, options, work, uniforms[now, 0])
+                    copy_into(options, work)
+                    tick(p, layout, other, work, uniforms[now, 0])
                     if _differ(other, state):
                         alike[action], has_mattered = 0.0, True
                 total += alike[action]

@@ -14,7 +14,7 @@ from qenvs.compiled.snapshot import is_ours
 from qenvs.compiled.specialise import Bindings, pack, record_type
 from qenvs.description import Floats, Parameters, State
 
-_TIE = 1e-9  # prices this close, relatively, count as equal
+TIE = 1e-9  # prices this close, relatively, count as equal
 
 
 class Rule(Policy):
@@ -64,7 +64,7 @@ class Rule(Policy):
 
             q = record(*self.values)
             score = guarded_score(self.model.dynamics, score, q, bool(self.randomized))
-        return (_unpack_rule, record), (_score, score), (_settle, settle)
+        return (unpack_rule, record), (_score, score), (_settle, settle)
 
     def probabilities(self, observations: ArrayLike) -> Floats:
         return self._rows(self.model.dynamics.states(observations), self.bindings)
@@ -80,7 +80,8 @@ class Rule(Policy):
         return rows
 
 
-def _unpack_rule(*values: Any) -> Parameters:
+def unpack_rule(*values: Any) -> Parameters:
+    """Placeholder for the record type of a rule's parameters."""
     raise NotImplementedError
 
 
@@ -97,13 +98,18 @@ def _leave(p: Parameters, state: State, scores: Floats, start: int, end: int) ->
 
 
 def _cheapest(p: Parameters, state: State, scores: Floats, start: int, end: int) -> None:
+    best = _first_cheapest(p, state, scores, start, end)
+    for action in range(start, end):
+        scores[action] = action == best
+
+
+def _first_cheapest(p: Parameters, state: State, scores: Floats, start: int, end: int) -> int:
     best, bar = -1, np.inf
     for action in range(start, end):
         price = scores[action]
-        scores[action] = 0.0
         if allowed(p, state, action) & ((best < 0) | (price < bar)):
-            best, bar = action, min(price * (1 - _TIE), price * (1 + _TIE))
-    scores[max(best, start)] = 1.0
+            best, bar = action, min(price * (1 - TIE), price * (1 + TIE))
+    return max(best, start)
 
 
 def _normalise(p: Parameters, state: State, scores: Floats, start: int, end: int) -> None:
@@ -124,9 +130,26 @@ def rule_probabilities(
     """In compiled code: write a rule's probabilities for one state into `row`."""
     for action in range(len(row)):
         row[action] = 0.0
-    _score(p, _unpack_rule(*values), state, row)
+    _score(p, unpack_rule(*values), state, row)
     for choice in range(len(layout.first_action) - 1):
         _settle(p, state, row, layout.first_action[choice], layout.first_action[choice + 1])
+
+
+def rule_options(
+    p: Parameters,
+    layout: Layout,
+    values: tuple[Any, ...],
+    state: State,
+    row: Floats,
+    options: State,
+) -> None:
+    """Likewise write the options of a rule that is not randomized. `row` is working space."""
+    for action in range(len(row)):
+        row[action] = 0.0
+    _score(p, unpack_rule(*values), state, row)
+    for choice in range(len(options)):
+        start, end = layout.first_action[choice], layout.first_action[choice + 1]
+        options[choice] = _first_cheapest(p, state, row, start, end) - start
 
 
 def _score_many(

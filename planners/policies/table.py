@@ -27,10 +27,15 @@ class TablePolicy(Policy):
         self.keys, self.actions = keys, actions
         self._radices = model.dynamics.highs + 1
 
+    @property
+    def radices(self) -> State:
+        """The number of values of each component, as the keys count them."""
+        return self.model.dynamics.highs + 1 if self._radices is None else self._radices
+
     def probabilities(self, observations: ArrayLike) -> Floats:
         dynamics = self.model.dynamics
         states = dynamics.states(observations)
-        radices = dynamics.highs + 1 if self._radices is None else self._radices
+        radices = self.radices
         rows = find(self.keys, encode(radices, states))
         for row in np.flatnonzero((rows < 0) | (states >= radices).any(axis=1))[:1]:
             raise InputError(

@@ -12,7 +12,8 @@ import numpy as np
 
 from planners.approximation.features import key_factors
 from planners.policies.policy import Policy
-from planners.simulation.paths import Chooser, Paths, Samples, Totals, choose
+from planners.simulation.paths import Chooser, Paths
+from planners.simulation.ticks import Samples, Totals, choose
 from qenvs import Model
 from qenvs.compiled.kernels import Layout, allowed, copy_into
 from qenvs.description import Floats, Parameters, State

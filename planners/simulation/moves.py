@@ -1,123 +1,182 @@
-"""Long paths of a deterministic policy in a small model, with every tick worked out beforehand.
+"""Long paths of a deterministic policy, which remember each tick that they have worked out.
 
-A tick is then a look-up. The events keep their slices of the clock, so the path is the one that
-`Paths` would take on the same seed.
+A path that keeps to few states, as with two or three queues of any capacity, then mostly looks its
+ticks up. It is the path that `Paths` would take on the same seed, with the same sums.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from planners.errors import TooLargeError
-from planners.exact.tables import tables_of
-from planners.policies.policy import Policy, draw
-from planners.policies.rule import Rule
-from planners.simulation.paths import (
-    BYTES_PER_STATE,
-    Chooser,
-    Paths,
-    Samples,
-    Totals,
-    probability_table,
+from planners.simulation.paths import Chooser, Paths
+from planners.simulation.ticks import Samples, Totals, Work, choose, draw_options
+from qenvs.compiled.kernels import (
+    NO_EVENT,
+    Layout,
+    check_post,
+    check_successor,
+    copy_into,
+    cost,
+    decide,
+    end_tick,
+    event_rate,
+    unpack,
 )
-from qenvs import Model
-from qenvs.compiled.jit import jit
-from qenvs.description import Floats, State
-from qenvs.reachable import encode
+from qenvs.description import Floats, Parameters, State
 
-_LEAST_STEPS = 2**22  # a shorter run would not repay listing the states
-_STEPS_PER_MOVE = 8
-_MOST_NUMBERS = 2**23  # in all the successors together
+TIGHT = True  # see qenvs/compiled/tight.py
+_LEAST_STEPS = 2**22  # a shorter run would not repay compiling
+_STEPS_PER_NUMBER, _MOST_NUMBERS = 2, 2**22  # that are remembered
+_MOST_EVENTS = 32  # a look-up tries them all
+_UNKNOWN = -1
 
 
 class Moves(NamedTuple):
     """By decision state and event. The last event is the tick without one."""
 
-    start: int
-    decisions: State  # by state alone, as are the next two
+    filled: State  # the number of states so far
+    slots: State  # a hash table of their numbers
+    decisions: State  # by state alone, as are the next three
     options: State
     posts: State
+    lumps: Floats  # of the action
     openings: Floats  # by event alone: the uniform at which its clock's slice starts
     ends: Floats  # the uniform below which it happens, unless an earlier one does
     costs: Floats
     successors: State
 
 
-def moves_for(model: Model, policy: Policy, chooser: Chooser, steps: int) -> Moves | None:
-    """Return the policy's moves, if it is deterministic and they are few enough to pay."""
-    if chooser.data is None or chooser.randomized or steps < _LEAST_STEPS:
-        return None
-    dynamics, layout = model.dynamics, model.dynamics.layout
-    most = min(steps // _STEPS_PER_MOVE, _MOST_NUMBERS // len(dynamics.components))
-    most //= len(dynamics.events) + 1
-    try:
-        tables = tables_of(model, (most + 1) * BYTES_PER_STATE, progress=False)
-    except TooLargeError:
-        return None
-    if len(tables.decision_keys) > most:
-        return None
-    table = (
-        probability_table(model, tables, policy) if isinstance(policy, Rule) else chooser.data[-1]
-    )
-    options = draw(model, table, np.zeros((len(table), len(dynamics.actions))))
-    decisions = tables.decisions()
-    posts, lumps = dynamics.decide(decisions, options)
-    branches = dynamics.branches(posts)
-    openings = np.repeat(layout.edges[:-1], np.diff(layout.first_event))
-    clocks = np.split(branches.rates[:, :-1], layout.first_event[1:-1], axis=1)
-    ends = openings + np.hstack([each.cumsum(axis=1) for each in clocks])
-    return Moves(
-        tables.start,
-        decisions,
-        options,
-        posts,
-        np.append(openings / layout.rate, 0.0),
-        ends / layout.rate,
-        branches.costs[:, None] + layout.rate * (lumps[:, None] + branches.lumps),
-        np.searchsorted(tables.decision_keys, encode(tables.radices, branches.successors)),
-    )
+def pays_to_remember(chooser: Chooser, steps: int, events: int) -> bool:
+    """Return whether `ListedPaths` may be quicker than `Paths`."""
+    is_steady = chooser.data is not None and not chooser.randomized
+    return is_steady and steps >= _LEAST_STEPS and events <= _MOST_EVENTS
 
 
 class ListedPaths(Paths):
-    """Paths that look their ticks up."""
+    """Paths that look their ticks up, until they have met more states than they can remember."""
 
-    def __init__(self, moves: Moves, *arguments: Any) -> None:
+    def __init__(self, steps: int, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._moves, self._places = moves, np.full(len(self.states), moves.start)
+        layout, events = self.dynamics.layout, len(self.dynamics.events)
+        components, choices = self.states.shape[1], len(self.dynamics.actions)
+        numbers = min(steps // _STEPS_PER_NUMBER, _MOST_NUMBERS)
+        most = numbers // (3 * events + 2 * components + choices) + 1
+        openings = np.repeat(layout.edges[:-1], np.diff(layout.first_event)) / layout.rate
+        self._moves: Moves | None = Moves(
+            np.zeros(1, np.int64),
+            np.full(1 << (2 * most).bit_length(), _UNKNOWN),
+            *(np.empty((most, width), np.int64) for width in (components, choices, components)),
+            np.empty(most),  # type: ignore[call-arg]
+            np.append(openings, 0.0),
+            np.empty((most, events)),
+            np.empty((most, events + 1)),
+            np.empty((most, events + 1), np.int64),
+        )
 
     def _advance(self, uniforms: Floats, draws: Floats, totals: Totals, samples: Samples) -> None:
-        moves, kept = self._moves, samples.places >= 0
-        trail = np.empty(uniforms.shape if kept.any() else (0, 0), dtype=np.int64)
-        _walk(moves, self._places, self.limits, uniforms, totals, trail)
-        if len(trail):
-            np.take(moves.decisions, trail[:, kept], axis=0, out=samples.states)
-            np.take(moves.options, trail[:, kept], axis=0, out=samples.actions)
+        if self._moves is not None:
+            dynamics, states = self.dynamics, self.states.copy()
+            arguments = (
+                self.chooser.data,
+                states,
+                uniforms,
+                self._work,
+                self._moves,
+                totals,
+                samples,
+            )
+            extra = *self.chooser.bindings, *self._bindings
+            if dynamics.run(_walk, dynamics.layout, *arguments, extra=extra):
+                self.states[:] = states
+                return
+            self._moves = None
+            for sums in totals:
+                sums.fill(0)
+        super()._advance(uniforms, draws, totals, samples)
 
 
-@jit
 def _walk(
-    moves: Moves, places: State, limits: State, uniforms: Floats, totals: Totals, trail: State
-) -> None:
-    """`trail` gets each tick's decision state, unless it is empty."""
-    none = moves.ends.shape[1]
-    for path in range(len(places)):
+    values: tuple[Any, ...],
+    layout: Layout,
+    data: Any,
+    states: State,
+    uniforms: Floats,
+    work: Work,
+    moves: Moves,
+    totals: Totals,
+    samples: Samples,
+) -> bool:
+    """Advance each path by one tick per uniform. Return False if there is no room for a state."""
+    p, none = unpack(*values), moves.ends.shape[1]
+    for path in range(len(states)):
         levels, occupied, events = totals.levels[path], totals.occupied[path], totals.events[path]
-        place, total, full = places[path], 0.0, 0
-        for tick, uniform in enumerate(uniforms[path]):
-            if len(trail):
-                trail[path, tick] = place
-            is_full, event = False, 0
-            for component in range(len(limits)):
-                level = moves.posts[place, component]
-                levels[component] += level
-                occupied[component] += level > 0
-                is_full |= level >= limits[component]
+        place, total, full = _place_of(p, layout, data, states[path], work, moves), 0.0, 0
+        for tick in range(uniforms.shape[1]):
+            if place == _UNKNOWN:
+                return False
+            if samples.places[tick] >= 0:
+                copy_into(moves.decisions[place], samples.states[path, samples.places[tick]])
+                copy_into(moves.options[place], samples.actions[path, samples.places[tick]])
+            uniform, is_full, event = uniforms[path, tick], False, 0
             for earlier in range(none):
                 event += uniform >= moves.ends[place, earlier]
             event += (none - event) * (uniform < moves.openings[event])
-            events[event] += 1
+            for component in range(len(levels)):
+                level = moves.posts[place, component]
+                levels[component] += level
+                occupied[component] += level > 0
+                is_full |= level >= work.limits[component]
+            if moves.successors[place, event] == _UNKNOWN:
+                state, happening = states[path], NO_EVENT if event == none else event
+                copy_into(moves.posts[place], state)
+                running, more = cost(p, state), end_tick(p, layout, state, happening)
+                check_successor(layout, state, happening, more)
+                moves.costs[place, event] = running + layout.rate * (moves.lumps[place] + more)
+                moves.successors[place, event] = _place_of(p, layout, data, state, work, moves)
             total, full = total + moves.costs[place, event], full + is_full
             place = moves.successors[place, event]
-        places[path] = place
-        totals.costs[path] += total
-        totals.full[path] += full
+            events[event] += 1
+        if place == _UNKNOWN:
+            return False
+        copy_into(moves.decisions[place], states[path])
+        for component in range(len(levels)):
+            total += work.holding_costs[component] * levels[component]
+        totals.costs[path], totals.full[path] = total, full
+    return True
+
+
+def _place_of(
+    p: Parameters, layout: Layout, data: Any, state: State, work: Work, moves: Moves
+) -> int:
+    """Return a state's number. A new one is added, if there is room."""
+    key, last = 0, len(moves.slots) - 1
+    for component in range(len(state)):
+        key = (key + state[component]) * -0x61C8864680B583EB
+    slot = key >> 32 & last
+    while moves.slots[slot] != _UNKNOWN:
+        is_same = True
+        for component in range(len(state)):
+            is_same &= moves.decisions[moves.slots[slot], component] == state[component]
+        if is_same:
+            return moves.slots[slot]
+        slot = (slot + 1) & last
+    place = moves.filled[0]
+    if place == len(moves.decisions):
+        return _UNKNOWN
+    moves.slots[slot], moves.filled[0] = place, place + 1
+    post = moves.posts[place]
+    copy_into(state, moves.decisions[place])
+    copy_into(state, post)
+    choose(p, layout, data, 0, state, work.row)
+    draw_options(layout, work.row, work.holding_costs[:0], work.options)
+    copy_into(work.options, moves.options[place])
+    moves.lumps[place] = decide(p, layout, post, work.options)
+    check_post(p, layout, post, moves.lumps[place])
+    for clock in range(len(layout.edges) - 1):
+        point = layout.edges[clock]
+        for event in range(layout.first_event[clock], layout.first_event[clock + 1]):
+            point += event_rate(p, layout, post, event)
+            moves.ends[place, event] = point / layout.rate
+    for event in range(moves.successors.shape[1]):
+        moves.successors[place, event] = _UNKNOWN
+    return place

@@ -9,35 +9,18 @@ from planners.errors import TooLargeError
 from planners.exact.tables import Tables, tables_of
 from planners.exact.tabulation import UnsteadyPolicyError, answers
 from planners.policies.policy import Policy
-from planners.policies.rule import Rule, rule_probabilities
+from planners.policies.rule import Rule, rule_options, rule_probabilities
 from planners.policies.table import TablePolicy
 from planners.policies.viewed import Viewed
+from planners.simulation.ticks import Samples, Totals, Work, choose, pick, run_paths, work_for
 from qenvs import Model
 from qenvs.compiled.enumeration import encode, rank
-from qenvs.compiled.kernels import Layout, copy_into, decide, run_clock, unpack
+from qenvs.compiled.kernels import Layout, copy_into
 from qenvs.compiled.specialise import Bindings
 from qenvs.description import Floats, Parameters, State
 
 BYTES_PER_STATE = 500  # roughly, in the exact tables
 _PILOT_STEPS = 1000
-
-
-class Totals(NamedTuple):
-    """Sums over ticks, with one row per path."""
-
-    costs: Floats
-    full: State  # ticks with a queue at its limit
-    levels: State  # per component
-    occupied: State  # per component
-    events: State  # per event, and last the ticks without one
-
-
-class Samples(NamedTuple):
-    """Some ticks of each path, to be filled in as it runs."""
-
-    places: State  # per tick, its number among the samples, or -1
-    states: State  # by path and sample
-    actions: State
 
 
 def room_for_samples(model: Model, paths: int, ticks: int, kept: Any = ()) -> Samples:
@@ -59,7 +42,8 @@ class Chooser(NamedTuple):
 def chooser_for(model: Model, policy: Policy, steps: int, progress: bool | None) -> Chooser:
     """Compile a rule in, tabulate any other policy if that pays, or else ask it as we go."""
     if isinstance(policy, Rule) and policy.model == model:
-        return Chooser(((choose, _by_rule), *policy.bindings), policy.values, policy.randomized)
+        bindings = (choose, _by_rule), *policy.bindings, *_shortcut(model, policy)
+        return Chooser(bindings, policy.values, policy.randomized)
     try:
         # A table is worth building if it has about as many states as there are steps.
         budget = None if isinstance(policy, TablePolicy) else max(steps, 10**5) * BYTES_PER_STATE
@@ -69,6 +53,14 @@ def chooser_for(model: Model, policy: Policy, steps: int, progress: bool | None)
         return Chooser(((choose, _as_given),), None, True)
     data = tables.radices, tables.decision_set, table
     return Chooser(((choose, _by_table),), data, bool(((table > 0) & (table < 1)).any()))
+
+
+def _shortcut(model: Model, rule: Rule) -> Bindings:
+    """A rule of prices needs no probabilities, and its function may offer a quicker way still."""
+    if rule.randomized:
+        return ()
+    offered = getattr(rule.score, "shortcut", None) if model.dynamics.is_built_in else None
+    return offered or ((pick, _cheapest_by_rule),)
 
 
 def probability_table(
@@ -81,15 +73,17 @@ def probability_table(
     return table
 
 
-def choose(p: Parameters, layout: Layout, data: Any, path: int, state: State, row: Floats) -> bool:
-    """Placeholder: write the probabilities of the actions into `row`, if they are known."""
-    raise NotImplementedError
-
-
 def _by_rule(
     p: Parameters, layout: Layout, data: Any, path: int, state: State, row: Floats
 ) -> bool:
     rule_probabilities(p, layout, data, state, row)
+    return True
+
+
+def _cheapest_by_rule(
+    p: Parameters, layout: Layout, data: Any, path: int, state: State, draws: Floats, work: Work
+) -> bool:
+    rule_options(p, layout, data, state, work.row, work.options)
     return True
 
 
@@ -108,56 +102,6 @@ def _as_given(
     return True
 
 
-def draw_options(layout: Layout, probabilities: Floats, uniforms: Floats, options: State) -> None:
-    """In compiled code: invert each choice's distribution at its uniform, if there are any."""
-    for choice in range(len(options)):
-        uniform, option, reached = uniforms[choice] if len(uniforms) else 0.5, 0, 0.0
-        for action in range(layout.first_action[choice], layout.first_action[choice + 1] - 1):
-            reached += probabilities[action]
-            option += reached <= uniform
-        options[choice] = option
-
-
-def run_paths(
-    values: tuple[Any, ...],
-    layout: Layout,
-    data: Any,
-    states: State,
-    limits: State,
-    uniforms: Floats,
-    draws: Floats,
-    row: Floats,
-    options: State,
-    done: State,
-    totals: Totals,
-    samples: Samples,
-) -> None:
-    """Advance each path by one tick per uniform, from tick `done` until its action is unknown.
-
-    `draws` is empty unless the policy needs them.
-    """
-    p = unpack(*values)
-    for path in range(len(states)):
-        state, total, full, tick = states[path], 0.0, 0, done[path]
-        while tick < uniforms.shape[1] and choose(p, layout, data, path, state, row):
-            draw_options(layout, row, draws[path, tick], options)
-            if samples.places[tick] >= 0:
-                copy_into(state, samples.states[path, samples.places[tick]])
-                copy_into(options, samples.actions[path, samples.places[tick]])
-            lump = decide(p, layout, state, options, options)
-            is_full = False
-            for component in range(len(state)):
-                totals.levels[path, component] += state[component]
-                totals.occupied[path, component] += state[component] > 0
-                is_full |= state[component] >= limits[component]
-            cost, event = run_clock(p, layout, state, lump, uniforms[path, tick])
-            totals.events[path, event] += 1
-            total, full, tick = total + cost, full + is_full, tick + 1
-        done[path] = tick
-        totals.costs[path] += total
-        totals.full[path] += full
-
-
 class Paths:
     """Independent paths from the initial state. Each has its own streams, one for the events and
     one for the policy's draws, so that all policies meet the same arrivals."""
@@ -174,6 +118,7 @@ class Paths:
         self.states = np.tile(self.dynamics.start, (len(seeds), 1))
         self.limits = np.full(len(self.dynamics.start), 2**62)
         self.limits[self.dynamics.queues] = self.dynamics.highs[self.dynamics.queues]
+        self._work, self._bindings = work_for(self.dynamics, self.limits)
         self._kernel: Any = None
 
     def cut(self, pieces: int, ticks: int) -> Self:
@@ -219,11 +164,11 @@ class Paths:
 
     def _call(self, data: Any, uniforms: Floats, draws: Floats, *records: Any) -> None:
         dynamics = self.dynamics
-        scratch = np.empty(dynamics.n_actions), np.empty(len(dynamics.actions), dtype=np.int64)
         model = dynamics.values, dynamics.layout
-        arguments = *model, data, self.states, self.limits, uniforms, draws, *scratch, *records
+        arguments = *model, data, self.states, uniforms, draws, self._work, *records
         if self._kernel is None:
-            self._kernel = dynamics.kernel(run_paths, *arguments, extra=self.chooser.bindings)
+            extra = *self.chooser.bindings, *self._bindings
+            self._kernel = dynamics.kernel(run_paths, *arguments, extra=extra)
         self._kernel(*arguments)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from planners.policies.real import RealEnv
 from planners.policies.twin import Twin
-from planners.simulation.paths import Chooser, Paths, Samples, Totals, room_for_samples
+from planners.simulation.paths import Chooser, Paths, room_for_samples
+from planners.simulation.ticks import Samples, Totals
 from qenvs import InputError
 from qenvs.description import State
 

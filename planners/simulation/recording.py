@@ -6,9 +6,10 @@ import numpy as np
 
 from planners import checks
 from planners.policies.policy import Policy
-from planners.simulation.paths import Chooser, choose, chooser_for, draw_options
+from planners.simulation.paths import Chooser, chooser_for
+from planners.simulation.ticks import choose, draw_options
 from qenvs import Model
-from qenvs.compiled.kernels import Layout, copy_into, decide, run_clock, unpack
+from qenvs.compiled.kernels import Layout, copy_into, decide, pick_clock, run_clock, unpack
 from qenvs.description import Floats, State
 
 _TICKS_PER_CALL = 2**14  # bounds the memory for random numbers, and lets Ctrl-C through
@@ -63,7 +64,7 @@ class Path:
         if data is None:
             rows = self._policy.probabilities(dynamics.observe(self.state[None]))
             data = (np.array(rows, dtype=float, order="C"),)
-        scratch = np.empty(dynamics.n_actions), *np.empty((2, len(dynamics.actions)), np.int64)
+        scratch = np.empty(dynamics.n_actions), np.empty(len(dynamics.actions), np.int64)
         model = dynamics.values, dynamics.layout
         arguments = *model, data, self.state, uniforms, done, stride, *scratch, stretch
         kernel = self._kernel or dynamics.kernel(_record, *arguments, extra=self._chooser.bindings)
@@ -81,7 +82,6 @@ def _record(
     stride: int,
     probabilities: Floats,
     options: State,
-    work: State,
     stretch: Stretch,
 ) -> None:
     p = unpack(*values)
@@ -92,10 +92,11 @@ def _record(
         if since == 0:
             copy_into(state, stretch.decisions[row])
             copy_into(options, stretch.options[row])
-        lump = decide(p, layout, state, options, work)
+        lump = decide(p, layout, state, options)
         if since == 0:
             copy_into(state, stretch.posts[row])
-        cost, event = run_clock(p, layout, state, lump, uniforms[tick, 0])
+        uniform = uniforms[tick, 0]
+        cost, event = run_clock(p, layout, state, lump, uniform, pick_clock(layout, uniform))
         if since == 0:
             stretch.lumps[row], stretch.events[row] = lump, event
         stretch.costs[row] += cost

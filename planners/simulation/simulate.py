@@ -1,7 +1,6 @@
 """The average cost of a policy by simulation, with a confidence interval."""
 
 import math
-import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +13,7 @@ import numpy as np
 from planners import checks
 from planners.errors import HasMemoryError, SimulationWarning, user_level, warn_of_overflow
 from planners.exact.units import Criterion, check_criterion
+from planners.markov.blocks import cores
 from planners.policies.adapters import PolicyLike, as_policy
 from planners.policies.networks import Network, Predictor
 from planners.policies.policy import Policy
@@ -22,14 +22,15 @@ from planners.policies.wrappers import EnvLike
 from planners.progress import progress_bar
 from planners.simulation.asking import AT_ONCE, AskedPaths
 from planners.simulation.control_variate import ControlVariate
-from planners.simulation.moves import ListedPaths, moves_for
-from planners.simulation.paths import Paths, Totals, chooser_for, is_unsteady
+from planners.simulation.moves import ListedPaths, pays_to_remember
+from planners.simulation.paths import Paths, chooser_for, is_unsteady
 from planners.simulation.real_paths import RealPaths
 from planners.simulation.summary import (
     Difference as Difference,  # pickles name these two here
     Simulation as Simulation,
     summarise,
 )
+from planners.simulation.ticks import Totals
 from planners.simulation.walk import BATCHES, Walk, Walked
 from qenvs import InputError, Model
 from qenvs.errors import shorten
@@ -103,7 +104,7 @@ def simulate(
         control_variate,
         None if replications is None else checks.count("replications", replications, most=10_000),
         None if warmup is None else checks.count("warmup", warmup, 0),
-        checks.count("threads", (os.cpu_count() or 1) if threads is None else threads),
+        checks.count("threads", cores() if threads is None else threads),
         progress,
     )
     judged: Policy | RealEnv
@@ -204,10 +205,9 @@ class _Plan:
             return [[Paths(model, judged, chooser, own)]], judged
         own = seeds(1)
         shares = map(list, np.array_split(np.array(own), min(self.threads, len(own))))
-        moves = None if self.control_variate else moves_for(model, judged, chooser, steps)
-        if moves is None:
+        if self.control_variate or not pays_to_remember(chooser, steps, len(model.dynamics.events)):
             return [[Paths(model, judged, chooser, share) for share in shares]], judged
-        return [[ListedPaths(moves, model, judged, chooser, share) for share in shares]], judged
+        return [[ListedPaths(steps, model, judged, chooser, share) for share in shares]], judged
 
 
 def _joined(turns: list[Walked]) -> Walked:

@@ -10,7 +10,8 @@ import numpy as np
 from planners.estimates import mean_of
 from planners.simulation.callers import Callers
 from planners.simulation.control_variate import ControlVariate
-from planners.simulation.paths import Paths, Totals
+from planners.simulation.paths import Paths
+from planners.simulation.ticks import Totals
 from qenvs.description import Floats, State
 from qenvs.model import calls_of
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, cast
 
-import numba
 import numpy as np
 from gymnasium import spaces
 from numba.core.errors import TypingError
@@ -14,6 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from qenvs.compiled import kernels
 from qenvs.compiled.faults import TICK_CHECKS, Fault, explain
+from qenvs.compiled.jit import entry_point
+from qenvs.compiled.small_jobs import Interpreted
 from qenvs.compiled.snapshot import Snapshot, is_ours
 from qenvs.compiled.specialise import Bindings, pack, record_type, specialise
 from qenvs.description import Clock, Component, Description, Floats, State, label
@@ -138,6 +139,12 @@ class Dynamics:
         """The record that the model's functions receive as `p`."""
         return self.record(*map(_read_only, self.values))
 
+    @property
+    def holding_costs(self) -> Floats | None:
+        """The cost per unit of the first components, if `cost` is known to be just their sum."""
+        is_linear = self.is_built_in and hasattr(self._functions["cost"], "is_linear")
+        return np.array(self.parameters.holding_costs, dtype=float) if is_linear else None
+
     @cached_property
     def highs(self) -> State:
         """Each component's largest value; out of reach for a queue without limit."""
@@ -184,20 +191,23 @@ class Dynamics:
         """Compile a kernel for this model, for arguments of exactly these types.
 
         The result skips numba's dispatch, which costs more than a tick. It does not check types.
+        In a `small_job` it may be `Interpreted`, and should then not be kept.
         """
         own = self.values, self.layout
         kinds = [
             id(each) if each is own[0] or each is own[1] else _kind(each) for each in arguments
         ]
         key = template, extra, *kinds
-        if key not in self._kernels:
-            self._kernels[key] = self._compile(template, arguments, extra)
-        return self._kernels[key]
+        if (kernel := self._kernels.get(key)) is None:
+            kernel = self._compile(template, arguments, extra)
+            if not isinstance(kernel, Interpreted):
+                self._kernels[key] = kernel
+        return kernel
 
     def _compile(self, template: Callable[..., Any], arguments: Any, extra: Bindings) -> Any:
         compiled = specialise(template, self.bindings + extra)
         try:
-            kernel = compiled.compile(tuple(map(numba.typeof, arguments)))
+            kernel = entry_point(compiled, arguments)
         except TypingError as error:
             raise InputError(
                 f"numba cannot compile the functions of {self.name}. They may use numbers, NumPy "
@@ -266,8 +276,7 @@ class Dynamics:
         """Return the post-decision states and lump costs of one action per state."""
         after, lumps = np.array(states, order="C"), np.empty(len(states))
         options = self.options(actions, len(states))
-        work = np.empty(len(self.actions), dtype=np.int64)
-        self.run(kernels.decide_many, self.layout, after, options, work, lumps)
+        self.run(kernels.decide_many, self.layout, after, options, lumps)
         return after, lumps
 
     def branches(self, states: State) -> Branches:

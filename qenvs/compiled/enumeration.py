@@ -17,15 +17,16 @@ from qenvs.compiled.kernels import (
     act,
     copy_into,
     cost,
-    end_tick,
     event_rate,
+    happen,
     idle,
     unpack,
     write_mask,
 )
 from qenvs.description import Floats, Parameters, State
 
-BLOCK, BITS, RANK = range(3)  # the columns of a key set
+TIGHT = True  # see tight.py
+BLOCK, BITS, RANK, ENTRIES = range(4)  # the columns of a key set; the last counts options or events
 EMPTY = -1
 # The entries of the tally that `discover` keeps.
 VISITED, DECISIONS, POSTS, OPTIONS, EVENTS, DECISION_BLOCKS, POST_BLOCKS = range(7)
@@ -63,30 +64,41 @@ def decode(radices: State, key: int, state: State) -> None:
         rest //= radix
 
 
+def advance(radices: State, distance: int, state: State) -> None:
+    """Turn a state into the one whose key is greater by `distance`, seldom by dividing."""
+    component, rest = len(radices) - 1, distance + state[len(radices) - 1]
+    while rest >= radices[component]:
+        carry = 1 if rest < 2 * radices[component] else rest // radices[component]
+        state[component] = rest - carry * radices[component]
+        component, rest = component - 1, carry + state[component - 1]
+    state[component] = rest
+
+
 def find_slot(keys: State, block: int) -> int:
     last = len(keys) - 1
-    slot = (block * -0x61C8864680B583EB >> 32) & last
+    slot = (np.int64(block) * -0x61C8864680B583EB >> 32) & last
     while keys[slot, BLOCK] != block and keys[slot, BLOCK] != EMPTY:
         slot = (slot + 1) & last
-    return slot
+    return int(slot)
 
 
 def contains(keys: State, key: int) -> bool:
     return keys[find_slot(keys, key >> 6), BITS] >> (key & 63) & 1 == 1
 
 
-def insert(keys: State, key: int) -> int:
-    """Add a key, and return how many blocks that took."""
+def insert(keys: State, key: int, entries: int) -> int:
+    """Add a key and count its entries. Return how many new blocks that took."""
     slot = find_slot(keys, key >> 6)
     is_new = keys[slot, BLOCK] == EMPTY
     keys[slot, BLOCK] = key >> 6
-    keys[slot, BITS] |= 1 << (key & 63)
+    keys[slot, BITS] |= np.int64(1) << (key & 63)
+    keys[slot, ENTRIES] += entries
     return int(is_new)
 
 
 def rank(keys: State, key: int) -> int:
     slot = find_slot(keys, key >> 6)
-    bits = keys[slot, BITS] & ~(-1 << (key & 63))
+    bits = keys[slot, BITS] & ~(np.int64(-1) << (key & 63))
     bits -= bits >> 1 & 0x5555555555555555
     bits = (bits & 0x3333333333333333) + (bits >> 2 & 0x3333333333333333)
     bits = (bits + (bits >> 4)) & 0x0F0F0F0F0F0F0F0F
@@ -149,8 +161,8 @@ def expand(p: Parameters, layout: Layout, work: Scratch) -> tuple[int, float]:
     """List what can follow `work.post`. Return how many, and the cost rate with the events' lump
     costs in it; that is NaN if the model is at fault."""
     total, rest, count = float(cost(p, work.post)), layout.rate, 0
-    clocks = len(layout.edges) - 1
-    for clock in range(clocks):
+    copy_into(work.post, work.successor)
+    for clock in range(len(layout.edges) - 1):
         room = layout.edges[clock + 1] - layout.edges[clock]
         room += ROUNDING * room + 1e-15 * layout.rate
         for event in range(layout.first_event[clock], layout.first_event[clock + 1]):
@@ -171,10 +183,16 @@ def expand(p: Parameters, layout: Layout, work: Scratch) -> tuple[int, float]:
 def follow(
     p: Parameters, layout: Layout, work: Scratch, event: int, speed: float, place: int
 ) -> float:
-    copy_into(work.post, work.successor)
-    lump = end_tick(p, layout, work.successor, event)
-    work.rates[place], work.keys[place] = speed, encode(work.radices, work.successor)
-    return lump if work.keys[place] >= 0 else np.nan
+    """Note where an event leads. `work.successor` equals `work.post` before and after."""
+    lump = 0.0 if event == NO_EVENT else happen(p, layout, work.successor, event)
+    key, valid = 0, True
+    for component in range(len(work.radices)):
+        radix = work.radices[component]
+        value = work.successor[component] if component < layout.observed else 0
+        valid &= (value >= 0) & (value < radix)
+        key, work.successor[component] = key * radix + value, work.post[component]
+    work.rates[place], work.keys[place] = speed, key
+    return lump if valid else np.nan
 
 
 def discover(
@@ -208,16 +226,17 @@ def discover(
                 count, total = expand(p, layout, work)
                 if not np.isfinite(total):
                     return BAD_POST
-                tally[POST_BLOCKS] += insert(posts, key)
+                tally[POST_BLOCKS] += insert(posts, key, count)
                 tally[POSTS] += 1
                 tally[EVENTS] += count
                 for place in range(count):
                     if not contains(decisions, work.keys[place]):
-                        tally[DECISION_BLOCKS] += insert(decisions, work.keys[place])
+                        tally[DECISION_BLOCKS] += insert(decisions, work.keys[place], 0)
                         queue[tally[DECISIONS]] = work.keys[place]
                         tally[DECISIONS] += 1
             options += 1
             more = next_option(layout, work)
+        insert(decisions, queue[tally[VISITED]], options)
         tally[OPTIONS] += options
         tally[VISITED] += 1
         budget -= options

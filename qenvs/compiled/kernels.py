@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from qenvs.description import Floats, Parameters, State, Tag
 
+TIGHT = True  # see tight.py
 PERIOD_CHANGE = -1  # the kind of the events that modulation adds
 NO_EVENT = -1
 ROUNDING = 1e-8  # by this share, a clock's rates may exceed its slice
@@ -107,11 +108,15 @@ def clear_controls(layout: Layout, state: State) -> None:
         state[component] = 0
 
 
-def pick_event(p: Parameters, layout: Layout, state: State, uniform: float) -> int:
+def pick_clock(layout: Layout, uniform: float) -> int:
     point, clock = uniform * layout.rate, 0
     for edge in range(1, len(layout.edges) - 1):
         clock += point >= layout.edges[edge]
-    point -= layout.edges[clock]
+    return clock
+
+
+def pick_event(p: Parameters, layout: Layout, state: State, uniform: float, clock: int) -> int:
+    point = uniform * layout.rate - layout.edges[clock]
     for event in range(layout.first_event[clock], layout.first_event[clock + 1]):
         point -= event_rate(p, layout, state, event)
         if point < 0.0:
@@ -131,32 +136,31 @@ def resolve(p: Parameters, layout: Layout, state: State, choice: int, option: in
     return first
 
 
-def decide(p: Parameters, layout: Layout, state: State, options: State, work: State) -> float:
-    """Apply one option per choice, and return the lump cost. `work` is as long as `options`."""
+def decide(p: Parameters, layout: Layout, state: State, options: State) -> float:
+    """Apply one option per choice, and return the lump cost. `options` is overwritten."""
     if len(options) == 1:
         return act(p, state, resolve(p, layout, state, 0, options[0]))
     for choice in range(len(options)):
-        work[choice] = resolve(p, layout, state, choice, options[choice])
+        options[choice] = resolve(p, layout, state, choice, options[choice])
     lump = 0.0
     for choice in range(len(options)):
-        lump += act(p, state, work[choice])
+        lump += act(p, state, options[choice])
     return lump
 
 
-def tick(
-    p: Parameters, layout: Layout, state: State, options: State, work: State, uniform: float
-) -> float:
+def tick(p: Parameters, layout: Layout, state: State, options: State, uniform: float) -> float:
     """Advance `state` by one tick, and return the tick's cost, which is minus its reward."""
-    return run_clock(p, layout, state, decide(p, layout, state, options, work), uniform)[0]
+    lump = decide(p, layout, state, options)
+    return run_clock(p, layout, state, lump, uniform, pick_clock(layout, uniform))[0]
 
 
 def run_clock(
-    p: Parameters, layout: Layout, state: State, lump: float, uniform: float
+    p: Parameters, layout: Layout, state: State, lump: float, uniform: float, clock: int
 ) -> tuple[float, int]:
     """Finish a tick whose action cost `lump`. Return the tick's cost and its event."""
     check_post(p, layout, state, lump)
     running = cost(p, state)
-    event = pick_event(p, layout, state, uniform)
+    event = pick_event(p, layout, state, uniform, clock)
     more = end_tick(p, layout, state, event)
     check_successor(layout, state, event, more)
     return running + layout.rate * (lump + more), event
@@ -193,7 +197,7 @@ def step_one(
     p = unpack(*values)
     if not in_range(layout, options):
         return None
-    reward = -tick(p, layout, state, options, options, uniform)
+    reward = -tick(p, layout, state, options, uniform)
     copy_into(state, observation)
     write_mask(p, state, mask)
     return reward
@@ -210,12 +214,11 @@ def decide_many(
     layout: Layout,
     states: State,
     options: State,
-    work: State,
     lumps: Floats,
 ) -> None:
     p = unpack(*values)
     for row in range(len(states)):
-        lumps[row] = decide(p, layout, states[row], options[row], work)
+        lumps[row] = decide(p, layout, states[row], options[row])
 
 
 def branch_many(

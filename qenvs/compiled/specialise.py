@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 from numba.core.dispatcher import Dispatcher
 
+from qenvs.compiled import tight
 from qenvs.compiled.jit import jit
 from qenvs.compiled.snapshot import (
     Snapshot,
@@ -112,7 +113,7 @@ class _Call:
         return _is_fixed(self.function) and all(callee.is_ours() for callee in callees)
 
     def digest(self) -> str:
-        parts = [_source(__file__), _source(self.function.__code__.co_filename)]
+        parts = list(map(_source, (__file__, tight.__file__, self.function.__code__.co_filename)))
         for name, used in self.uses:
             shown = used.digest() if isinstance(used, _Call) else getattr(used, "_fields", used)
             parts.append(f"{name}={shown}")

@@ -10,6 +10,7 @@ from qenvs.families.parts import shared
 from qenvs.families.parts.shared import ARRIVE, FINISH, OVERFLOW
 from qenvs.keywords import Cost, Each, ListOf, PositiveCount, PositiveRate, limits, spread
 
+TIGHT = True  # see compiled/tight.py
 KEEP = 0  # the action; 2b + 1 grows buffer b, and 2b + 2 shrinks it
 _CAPACITY = 20
 

@@ -19,6 +19,7 @@ from qenvs.families.parts.call_shares import (
 from qenvs.families.parts.shared import ARRIVE, FINISH
 from qenvs.keywords import Cost, Each, ListOf, Name, Rate, spread
 
+TIGHT = True  # see compiled/tight.py
 _SKILL_SETS = [[0], [1], [2], [0, 1], [0, 2], [1, 2], [0, 1, 2]]
 # Arrival rates, then the rates and sizes of the first six groups. Two generalists work at rate 1.
 _TABLE_2_5 = [

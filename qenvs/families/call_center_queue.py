@@ -14,6 +14,7 @@ from qenvs.families.parts.call_shares import moves_calls_as_ours, part_of, share
 from qenvs.families.parts.shared import ABANDON, ARRIVE, FINISH, OVERFLOW, holding_cost, stream_rate
 from qenvs.keywords import Cost, Each, ListOf, Name, PositiveCount, Rate, limits, spread
 
+TIGHT = True  # see compiled/tight.py
 _PER_SKILL = ("arrival_rates", "holding_costs", "patience_rates", "abandonment_costs")
 
 
@@ -195,18 +196,16 @@ class CallCenterQueue(OpenModel):
 
     @staticmethod
     def allowed(p: Parameters, state: State, action: int) -> bool:
-        deciding = state[np.uint64(p.deciding)] == 1
+        deciding = state[p.deciding] == 1
         if action < p.obliged:
             return deciding & (_assignable(p, state, action) > 0)
-        waits = action == len(p.pairs)
-        if not (waits or deciding & (_assignable(p, state, action) > 0)):
-            return False
         # The pairs of agents who may not idle come first. None of them may be left possible.
-        taken = -1 if waits else p.pair_skill[action]
-        left = False
-        for pair in range(p.obliged):
-            left |= _assignable(p, state, pair) > (p.pair_skill[pair] == taken)
-        return not (deciding & left)
+        waits, pair = action == len(p.pairs), min(action, len(p.pairs) - 1)
+        taken, left, other = -1 if waits else p.pair_skill[pair], False, 0
+        while other < p.obliged:  # a `for` would be vectorized, which is slow for so few
+            left |= _assignable(p, state, other) > (p.pair_skill[other] == taken)
+            other += 1
+        return (waits | deciding & (_assignable(p, state, pair) > 0)) & (not deciding & left)
 
     @staticmethod
     def act(p: Parameters, state: State, action: int) -> float:
@@ -266,10 +265,5 @@ class CallCenterQueue(OpenModel):
 
 
 def _assignable(p: Parameters, state: State, pair: int) -> int:
-    """The calls that wait for a pair's group, or 0 if it has no free agent.
-
-    Masks spend their time here. Unsigned indices spare numba its test for negative ones.
-    """
-    at = np.uint64(pair)
-    is_free = state[np.uint64(p.pair_busy[at])] < p.pair_agents[at]
-    return state[np.uint64(p.pair_skill[at])] * is_free
+    """The calls that wait for a pair's group, or 0 if it has no free agent."""
+    return state[p.pair_skill[pair]] * (state[p.pair_busy[pair]] < p.pair_agents[pair])

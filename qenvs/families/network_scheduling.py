@@ -18,7 +18,16 @@ from qenvs.families.parts.phases import (
     phase_parts,
     why_phase_is_idle,
 )
-from qenvs.families.parts.shared import ARRIVE, EXIT, FINISH, NEXT_PHASE, OVERFLOW, stream_rate
+from qenvs.families.parts.shared import (
+    ARRIVE,
+    EXIT,
+    FINISH,
+    NEXT_PHASE,
+    OVERFLOW,
+    fits,
+    routing_chance,
+    stream_rate,
+)
 from qenvs.keywords import (
     Cost,
     Each,
@@ -34,6 +43,8 @@ from qenvs.keywords import (
     traffic,
 )
 from qenvs.times.coxian import Coxian, to_coxian
+
+TIGHT = True  # see compiled/tight.py
 
 
 class NetworkScheduling(OpenModel):
@@ -180,14 +191,15 @@ class NetworkScheduling(OpenModel):
     def rate(p: Parameters, state: State, event: Tag) -> float:
         if event.kind <= OVERFLOW:
             return stream_rate(p, state, event)
-        server, job_class = p.slots[np.uint64(event.source), 0], p.slots[np.uint64(event.source), 1]
+        server, job_class = p.slots[event.source, 0], p.slots[event.source, 1]
         is_served = state[_control(p, state, server)] == job_class + 1
-        at, phase = np.uint64(job_class), np.uint64(phase_of(p, state, job_class))
-        speed, target = p.service_rates[np.uint64(server), at] * is_served, event.target
+        phase, speed = phase_of(p, state, job_class), p.service_rates[server, job_class] * is_served
         if event.kind == NEXT_PHASE:
-            return speed * p.advancing[at, phase]
-        fits = (target == EXIT) | (target == job_class) | (state[target] < p.capacity[target])
-        return speed * p.finishing[at, phase] * p.routing[at, target] * fits
+            return speed * p.advancing[job_class, phase]
+        chance = routing_chance(p, job_class, event.target)
+        return (
+            speed * p.finishing[job_class, phase] * chance * fits(p, state, job_class, event.target)
+        )
 
     @staticmethod
     def fire(p: Parameters, state: State, event: Tag) -> float:
@@ -195,7 +207,7 @@ class NetworkScheduling(OpenModel):
             state[event.source] += 1
         elif event.kind == FINISH:
             leave_queue(p, state, p.slots[event.source, 1])
-            state[event.target] += event.target != EXIT
+            state[max(event.target, 0)] += event.target != EXIT
             if not p.preemptive:
                 state[p.started + p.slots[event.source, 0]] = 0
         elif event.kind == NEXT_PHASE:
@@ -206,25 +218,26 @@ class NetworkScheduling(OpenModel):
 
     @staticmethod
     def allowed(p: Parameters, state: State, action: int) -> bool:
-        # Masks take much of a step's time. Unsigned indices spare numba its test for negative ones.
-        at = np.uint64(action)
-        if not p.is_possible[at]:
+        if not p.is_possible[action]:
             return False
         if not p.preemptive:
-            return _allowed_without_preemption(p, state, p.picks[at, 0], p.picks[at, 1])
-        if p.picks[at, 1] < len(p.capacity):
-            return _can_finish(p, state, p.picks[at, 1])
+            return _allowed_without_preemption(p, state, p.picks[action, 0], p.picks[action, 1])
+        if p.picks[action, 1] < len(p.capacity):
+            return _can_finish(p, state, p.picks[action, 1])
         has_work = False
         if not p.may_idle:
-            server = p.picks[at, 0]
+            server = p.picks[action, 0]
             for slot in range(p.first_slot[server], p.first_slot[server + 1]):
                 has_work |= _can_finish(p, state, p.slots[slot, 1])
         return not has_work
 
     @staticmethod
     def act(p: Parameters, state: State, action: int) -> float:
-        server, pick = p.picks[np.uint64(action), 0], p.picks[np.uint64(action), 1]
+        server, pick = p.picks[action, 0], p.picks[action, 1]
         is_class = pick < len(p.capacity)
+        if p.preemptive & (not p.shares):
+            state[_control(p, state, server)] = (pick + 1) * is_class
+            return 0.0
         if not p.preemptive:
             state[p.started + server] = 0  # or its own job would count as taken
         if (
@@ -274,9 +287,9 @@ class NetworkScheduling(OpenModel):
         return rows
 
 
-def _control(p: Parameters, state: State, server: int) -> np.uint64:
+def _control(p: Parameters, state: State, server: int) -> int:
     """The component that holds 0 for an idle server, and otherwise its class plus 1."""
-    return np.uint64(len(state) - len(p.service_rates) + server)
+    return len(state) - len(p.service_rates) + server
 
 
 def started_class(p: Parameters, state: State, server: int) -> int:
@@ -321,10 +334,10 @@ def _has_spare_job(p: Parameters, state: State, job_class: int) -> bool:
 
 def _can_finish(p: Parameters, state: State, job_class: int) -> bool:
     """Whether the class has a job, and somewhere for it to go."""
-    gate, end = p.first_gate[np.uint64(job_class)], p.first_gate[np.uint64(job_class + 1)]
+    gate, end = p.first_gate[job_class], p.first_gate[job_class + 1]
     has_room = gate == end
     while gate < end:  # a `for` would be vectorized, which is slow for one gate
-        target = np.uint64(p.gates[np.uint64(gate)])
+        target = p.gates[gate]
         has_room |= state[target] < p.capacity[target]
         gate += 1
-    return has_room & (state[np.uint64(job_class)] > 0)
+    return has_room & (state[job_class] > 0)

@@ -29,6 +29,7 @@ from qenvs.keywords import (
 )
 from qenvs.times.coxian import Coxian, to_coxian
 
+TIGHT = True  # see compiled/tight.py
 _SERVICE = ("service_rates", "service_times")
 
 

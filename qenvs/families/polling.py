@@ -17,6 +17,7 @@ from qenvs.keywords import (
     spread,
 )
 
+TIGHT = True  # see compiled/tight.py
 _BHULAI = {
     "arrival_rates": [1, 1],
     "service_rates": [6, 3],

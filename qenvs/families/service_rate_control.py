@@ -11,7 +11,16 @@ from qenvs import Averages, Clock, Component, Description, Event, OpenModel, Sta
 from qenvs.description import Floats, Parameters, Performance, State, Tag
 from qenvs.errors import InputError, shorten
 from qenvs.families.parts import shared
-from qenvs.families.parts.shared import ARRIVE, EXIT, FINISH, OVERFLOW, holding_cost, stream_rate
+from qenvs.families.parts.shared import (
+    ARRIVE,
+    EXIT,
+    FINISH,
+    OVERFLOW,
+    fits,
+    holding_cost,
+    routing_chance,
+    stream_rate,
+)
 from qenvs.keywords import (
     Cost,
     Each,
@@ -28,6 +37,7 @@ from qenvs.keywords import (
     traffic,
 )
 
+TIGHT = True  # see compiled/tight.py
 FINISH_AND_OVERFLOW = 6  # an event kind: the job finds the next station full, and is lost
 _OPEN_CAPACITY, _RATE_COST = 30, 1.0
 _ALTERNATIVES = ("customers", "arrival_rates"), ("rate_costs", "level_costs")
@@ -265,9 +275,9 @@ class ServiceRateControl(OpenModel):
         if event.kind <= OVERFLOW:
             return stream_rate(p, state, event)
         station, target = event.source, event.target
-        fits = (target == EXIT) | (target == station) | (state[target] < p.capacity[target])
-        happens = (state[station] > 0) & (fits == (event.kind == FINISH))
-        return p.levels[station, _level(p, state, station)] * p.routing[station, target] * happens
+        happens = (state[station] > 0) & (fits(p, state, station, target) == (event.kind == FINISH))
+        speed = p.levels[station, _level(p, state, station)]
+        return speed * routing_chance(p, station, target) * happens
 
     @staticmethod
     def fire(p: Parameters, state: State, event: Tag) -> float:

@@ -35,6 +35,8 @@ from qenvs.keywords import (
     spread,
 )
 
+TIGHT = True  # see compiled/tight.py
+
 
 class Group(NestedTable):
     """Agents who are alike.

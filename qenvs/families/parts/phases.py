@@ -9,6 +9,8 @@ from pydantic import AfterValidator, BeforeValidator
 from qenvs.description import Component, Parameters, State
 from qenvs.times.coxian import Coxian, to_coxian
 
+TIGHT = True  # see compiled/tight.py
+
 
 def _checked(entry: dict[str, Any]) -> dict[str, Any]:
     to_coxian(entry)

@@ -8,6 +8,7 @@ from qenvs import Averages, Clock, Component, Event
 from qenvs.description import Floats, Parameters, Performance, State, Tag
 from qenvs.keywords import spread
 
+TIGHT = True  # see compiled/tight.py
 # Event kinds. An arrival at a full queue is an event of its own, so that losses can be counted.
 ARRIVE, OVERFLOW, FINISH, NEXT_PHASE, ABANDON, END_SWITCH = range(6)
 EXIT = -1  # the target of a job that leaves the system
@@ -38,12 +39,27 @@ def stream_rate(p: Parameters, state: State, event: Tag) -> float:
     return p.arrival_rates[event.source] * (has_room == (event.kind == ARRIVE))
 
 
+def fits(p: Parameters, state: State, source: int, target: int) -> bool:
+    """Return whether a job has room where it goes next."""
+    return (
+        (target == EXIT) | (target == source) | (state[max(target, 0)] < p.capacity[max(target, 0)])
+    )
+
+
+def routing_chance(p: Parameters, source: int, target: int) -> float:
+    """Return an entry of `p.routing`, whose last column is the chance of leaving."""
+    return p.routing[source, len(p.routing) if target == EXIT else target]
+
+
 def holding_cost(p: Parameters, state: State) -> float:
     """Return the cost rate of the state's first components, at `p.holding_costs` each."""
     total = 0.0
     for component in range(len(p.holding_costs)):
         total += p.holding_costs[component] * state[component]
     return total
+
+
+vars(holding_cost)["is_linear"] = True  # a simulation then costs the mean lengths, not each tick
 
 
 def queue_states(capacity: int | list[int] | None, fed: Sequence[Any] | Floats) -> int:

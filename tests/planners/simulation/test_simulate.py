@@ -72,6 +72,20 @@ def test_ticks_that_are_looked_up_equal_those_that_are_computed(
         assert np.array_equal(getattr(found.averages, field), getattr(computed.averages, field))
 
 
+@pytest.mark.parametrize("room", [10**3, 10**7], ids=["runs out", "suffices"])
+def test_ticks_are_remembered_without_a_capacity_too(room, monkeypatch):
+    model = qenvs.ParallelRouting("three-queues", capacity=None, holding_costs=[0.1, 0.7, 1.3])
+    rule = planners.baselines(model, "shortest_delay")["shortest_delay"]
+    computed = planners.simulate(model, rule, 2**21, 0, replications=2)
+    monkeypatch.setattr("planners.simulation.moves._LEAST_STEPS", 0)
+    monkeypatch.setattr("planners.simulation.moves._MOST_NUMBERS", room)
+    if room > 10**6:
+        monkeypatch.delattr("planners.simulation.paths.run_paths")
+    found = planners.simulate(model, rule, 2**21, 0, replications=2)
+    assert np.array_equal(found.batch_costs, computed.batch_costs)
+    assert np.array_equal(found.averages.mean, computed.averages.mean)
+
+
 def test_the_result_is_the_same_for_any_number_of_threads():
     runs = [
         planners.simulate(QUEUES, split, 10**5, 0, replications=5, threads=n) for n in (1, 2, 3)
