@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from planners.errors import ConvergenceError
 from planners.exact.bellman import Bellman
-from planners.exact.evaluation import Evaluation, evaluate_weights
+from planners.exact.evaluation import evaluate_weights
 from planners.exact.flows import completion_rates
 from planners.exact.iteration import METHODS, Iteration, certify
+from planners.exact.on_decisions import OnDecisions
+from planners.exact.on_posts import OnPosts
 from planners.exact.tables import Tables
-from planners.markov import kernels
+from planners.markov.kernels import Indices
+from planners.markov.krylov import dot
 from planners.markov.long_run import long_run
 from planners.markov.precision import allowed_width
 from qenvs import Model
@@ -37,8 +39,13 @@ class Search:
         width: Callable[[Iteration, bool], float],
         bounds: Callable[[Iteration], Iteration] = lambda step: step,
     ) -> list[Iteration]:
+        def noted(step: Iteration, stalled: bool) -> float:
+            allowed = width(step, stalled)
+            bellman.narrowing = allowed / max(step.upper - step.lower, allowed, 1e-300)
+            return allowed
+
         steps = map(bounds, METHODS[self.method][0](bellman))
-        return certify(steps, width, self.max_iterations, self.progress)
+        return certify(steps, noted, self.max_iterations, self.progress)
 
     def width(
         self, bellman: Bellman, largest_cost: float, horizon: float = 1.0
@@ -53,16 +60,19 @@ class Search:
 
 @dataclass(frozen=True)
 class Optimum:
-    """What a criterion found, besides the values and picks that it leaves in the `Bellman`."""
+    """What a criterion found, besides the picks that it leaves in the `Bellman`."""
 
     cost: float
     history: list[Iteration]
+    values: Floats  # of the posts
     average_cost: float
     posts: Floats  # the policy's long-run distribution
 
 
 def _largest_cost(tables: Tables) -> float:
-    running, lump = (float(np.abs(each).max()) for each in (tables.costs, tables.option_lumps))
+    running, lump = (
+        float(max(each.max(), -each.min())) for each in (tables.costs, tables.option_lumps)
+    )
     return running or tables.rate * lump
 
 
@@ -74,28 +84,40 @@ def floor_of(model: Model, tables: Tables, criterion: str, discount: float | Non
     return allowed_width(None, (0.0, 0.0), largest / (1 - (discount or 0.0)), np.inf)
 
 
-def _evaluate(model: Model, tables: Tables, bellman: Bellman) -> Evaluation:
-    weights = np.zeros(len(tables.option_posts))
-    weights[bellman.picks] = 1
-    return evaluate_weights(model, tables, weights)
+def bellman_for(tables: Tables, costs: Floats, discount: float = 1.0) -> Bellman:
+    """Return the form of the optimality equation that has fewer unknowns."""
+    form = OnPosts if len(tables.post_keys) <= len(tables.decision_keys) else OnDecisions
+    return form(tables, costs, discount)
+
+
+def _long_run(bellman: Bellman, tolerance: float | None) -> tuple[float, Floats]:
+    """Return the mean residual under the picks, and their distribution over the posts."""
+    chain, start = bellman.chain(), np.zeros(len(bellman.values))
+    start[bellman.start()[0]] = 1.0
+    found = long_run(chain, bellman.residuals, start, tolerance, bellman.grid)
+    return found.cost, bellman.posts(found.distribution)
+
+
+def _evaluate(tables: Tables, picks: Indices) -> tuple[float, Floats]:
+    """Return the average cost of some picks, and their distribution over the posts."""
+    plain = bellman_for(tables, tables.costs)
+    plain.picks = picks
+    plain.sweep(improves=False)  # with values of 0, the residuals are the costs
+    return _long_run(plain, None)
 
 
 def _average(model: Model, tables: Tables, bellman: Bellman, search: Search) -> Optimum:
     history = search.run(bellman, search.width(bellman, _largest_cost(tables)))
+    values = bellman.post_values()
     # The residuals have the same mean as the costs, and are level already: no Poisson solve.
-    chain, used, places = bellman.chain()
-    start = (np.arange(len(used)) == places[tables.start]).astype(float)
-    grid = bellman.grid and bellman.grid.take(used)
-    chain = kernels.to_sparse(chain)  # frees the other form: memory peaks from here on
-    found = long_run(chain, bellman.residuals[used], start, np.inf, grid)
-    cost = min(max(found.cost, history[-1].lower), history[-1].upper)
-    posts: Any = np.bincount(used, found.distribution, len(tables.costs))
-    return Optimum(cost, history, cost, posts)
+    cost, posts = _long_run(bellman, np.inf)
+    cost = min(max(cost, history[-1].lower), history[-1].upper)
+    return Optimum(cost, history, values, cost, posts)
 
 
 def discounted_bounds(bellman: Bellman, tables: Tables, step: Iteration) -> Iteration:
     """Turn the range of the residuals into bounds on the discounted cost from the start."""
-    value = bellman.decision_values[tables.start]
+    value = bellman.start()[1]
     lower, upper = tables.rate * (value + np.array([step.lower, step.upper]) / bellman.leak)
     return Iteration(float(lower), float(upper), step.changes)
 
@@ -104,8 +126,8 @@ def _discounted(model: Model, tables: Tables, bellman: Bellman, search: Search) 
     width = search.width(bellman, _largest_cost(tables), tables.rate / bellman.leak)
     history = search.run(bellman, width, partial(discounted_bounds, bellman, tables))
     cost = (history[-1].lower + history[-1].upper) / 2
-    evaluation = _evaluate(model, tables, bellman)
-    return Optimum(cost, history, evaluation.cost, evaluation._posts)
+    values = bellman.post_values()
+    return Optimum(cost, history, values, *_evaluate(tables, bellman.picks))
 
 
 def _per_customer(model: Model, tables: Tables, bellman: Bellman, search: Search) -> Optimum:
@@ -122,19 +144,22 @@ def _per_customer(model: Model, tables: Tables, bellman: Bellman, search: Search
         steps = search.run(bellman, partial(_constant, width))
         changes = sum(step.changes for step in steps)
         if best is not None and steps[-1].lower >= 0:
-            evaluation, bellman.picks = best
-            history.append(Iteration(price, evaluation.cost_per_customer, changes))
-            measures = evaluation.cost, evaluation._posts
-            return Optimum(evaluation.cost_per_customer, history, *measures)
-        evaluation = _evaluate(model, tables, bellman)
-        if evaluation.completion_rate <= 0:
+            values = bellman.post_values()
+            ratio, bellman.picks, measures = best
+            if tables.is_small:  # solved directly, so it can agree with `evaluate` to the last bit
+                weights = np.bincount(bellman.picks, minlength=len(tables.option_posts))
+                ratio = evaluate_weights(model, tables, weights.astype(float)).cost_per_customer
+            history.append(Iteration(price, ratio, changes))
+            return Optimum(ratio, history, values, *measures)
+        cost, posts = _evaluate(tables, bellman.picks)
+        if (completion_rate := dot(posts, completions)) <= 0:
             price = 10 * price if best is None else price
             continue
-        best, ratio = (evaluation, bellman.picks.copy()), evaluation.cost_per_customer
+        best = (ratio := cost / completion_rate), bellman.picks.copy(), (cost, posts)
         history.append(Iteration(-np.inf, ratio, changes))
-        noise = 10 * bellman.noise() / evaluation.completion_rate
+        noise = 10 * bellman.noise() / completion_rate
         margin = allowed_width(search.tolerance, (ratio, ratio), typical, noise)
-        price, width = ratio - margin, margin * evaluation.completion_rate / 2
+        price, width = ratio - margin, margin * completion_rate / 2
     raise ConvergenceError(
         "criterion='customer' found no least cost per completion. It needs a model with events "
         "marked as completions, and a positive cost for a policy that stops them altogether."

@@ -40,8 +40,10 @@ def averages_of(model: Model, tables: Tables, posts: Floats) -> Averages:
 
 def completion_rates(model: Model, tables: Tables) -> Floats:
     """Return the rate of service completions in each post."""
-    parts = branches_of(model, tables, np.arange(len(tables.costs)))
-    return np.concatenate([each.rates[:, :-1] @ is_completion(model) for *_, each in parts])
+    rates, flags = np.empty(len(tables.costs)), is_completion(model)
+    for rows, _, branches in branches_of(model, tables, np.arange(len(rates))):
+        rates[rows] = branches.rates[:, :-1] @ flags
+    return rates
 
 
 def has_stopped_serving(model: Model, tables: Tables, rows: State) -> bool:
@@ -64,6 +66,8 @@ def branches_of(
     model: Model, tables: Tables, rows: State
 ) -> Iterator[tuple[State, State, Branches]]:
     """Yield these posts in batches: their numbers, their states, and what can follow them."""
-    for part in batches(len(rows), BATCH // len(model.dynamics.events) + 1):
+    # A batch stays small beside the tables, whose size is all that the memory estimate knows.
+    size = min(BATCH, max(len(tables.costs) // 2, BATCH // 16)) // len(model.dynamics.events) + 1
+    for part in batches(len(rows), size):
         states = tables.posts(rows[part])
         yield rows[part], states, model.dynamics.branches(states)

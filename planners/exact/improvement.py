@@ -2,14 +2,11 @@
 
 import numpy as np
 
-from planners.exact.bellman import Bellman
 from planners.exact.chain import PolicyChain
 from planners.exact.tables import Tables, tables_of
 from planners.exact.tabulation import option_weights
-from planners.markov import kernels, multigrid
 from planners.markov.kernels import Indices
 from planners.markov.poisson import solve_poisson
-from planners.markov.potentials import Potentials
 from planners.policies.adapters import PolicyLike, as_policy
 from planners.policies.table import TablePolicy
 from planners.policies.wrappers import EnvLike
@@ -36,7 +33,7 @@ def improve(env: EnvLike, policy: PolicyLike, *, deterministic: bool = True) -> 
     model, policy = as_policy(env, policy, deterministic)
     tables = tables_of(model)
     weights = option_weights(model, tables, policy)
-    chain, taken = PolicyChain(tables, weights), _taken(tables, weights)
+    chain, taken = PolicyChain(tables, weights), taken_options(tables, weights)
     cost, potentials = solve_poisson(chain.rates, chain.costs, grid=chain.grid)
     values, lumps = chain.post_values(potentials, cost)[tables.option_posts], tables.option_lumps
     present = taken[tables.owners()]
@@ -45,17 +42,7 @@ def improve(env: EnvLike, policy: PolicyLike, *, deterministic: bool = True) -> 
     return TablePolicy(model, tables.decision_keys, tables.top_actions(savings))
 
 
-def warm_start(bellman: Bellman, tables: Tables, weights: Floats) -> None:
-    """Start from a policy's values over a long but finite horizon, which every policy has."""
-    chain, shift = PolicyChain(tables, weights), 1e-4 * tables.rate
-    level = multigrid.build(kernels.from_sparse(chain.rates), shift, chain.grid)
-    values = multigrid.solve(level, chain.costs, 1e-4, 60)[0]
-    bellman.picks = _taken(tables, weights)
-    potentials, cost = Potentials.of(values - values[0]), shift * values[0]
-    bellman.values = chain.post_values(potentials, cost).rounded()
-
-
-def _taken(tables: Tables, weights: Floats) -> Indices:
+def taken_options(tables: Tables, weights: Floats) -> Indices:
     """Return an option that the policy takes in each decision state."""
     taken, possible = tables.first_option[:-1].copy(), np.flatnonzero(weights)
     taken[tables.owners()[possible]] = possible

@@ -20,16 +20,17 @@ import numpy as np
 
 from planners.errors import ConvergenceError
 from planners.exact.bellman import Bellman
-from planners.markov import multigrid
-from planners.markov.precision import rounding
+from planners.exact.steps import damped_sweep, take_step
 from planners.progress import progress_bar
 from qenvs.reprs import short_repr
 
-_FIRST_SHIFT, _LEAST_SHIFT, _GREATEST_SHIFT = 1e-2, 1e-13, 100  # times the uniformization rate
-_REFINEMENTS = 8  # of one step
-_REDUCTION, _CYCLES = 0.03, 30  # each aims to leave this share of the error, in so many cycles
+_FIRST_SHIFT, _LEAST_SHIFT = 1e-2, 1e-13  # times the uniformization rate
+_WARM_SHIFT = 1e-6  # likewise, after a start that is probably near the optimum
+_SHRINKAGE, _GROWTH = 7, 30  # of the shift, after a step and after a failure
+_REDUCTION = 0.07  # the share of its error that a step aims to leave
+_LATE, _LATE_REDUCTION = 0.3, 0.005  # less, once the bounds are within that share of the cost
 _FAILURES = 2  # after more failed steps than this, a direct solve is tried in place of multigrid
-_RELAXATIONS = 3  # Gauss-Seidel sweeps after a step
+_NOTABLE = 0.7  # times a step's greatest error: a gain from a new action that is worth following
 _PATIENCE = 12  # iterations without narrower bounds, after which progress has stalled
 
 
@@ -52,65 +53,37 @@ class Iteration:
 
 def policy_iteration(bellman: Bellman) -> Iterator[Iteration]:
     """Yield each greedy policy's bounds, then evaluate it approximately."""
-    shift, record, failures = _FIRST_SHIFT * bellman.rate, np.inf, 0
+    shift = (_WARM_SHIFT if bellman.is_warm else _FIRST_SHIFT) * bellman.rate
+    record, failures = np.inf, 0
     while True:
         bounds = Iteration(*bellman.sweep())
         yield bounds
-        while (cost := _evaluate(bellman, shift, bounds.upper, failures > _FAILURES)) is None:
-            shift, failures = 30 * shift, failures + 1
+        is_late = bounds.upper - bounds.lower < _LATE * abs(bounds.upper)
+        reduction = max(_LATE_REDUCTION if is_late else _REDUCTION, bellman.narrowing / 10)
+        goals = bounds.upper, reduction
+        while (error := take_step(bellman, shift, *goals, direct=failures > _FAILURES)) is None:
+            shift, failures = _GROWTH * shift, failures + 1
         if bounds.upper < record:
             record = bounds.upper
-            for _ in range(_RELAXATIONS):
-                bellman.relax(cost)
-        shift = max(shift / 5, _LEAST_SHIFT * bellman.rate)
+            bellman.relax(bellman.residuals, _NOTABLE * error)
+        shift = max(shift / _SHRINKAGE, _LEAST_SHIFT * bellman.rate)
 
 
-def _evaluate(bellman: Bellman, shift: float, upper: float, direct: bool) -> float | None:
-    """Move the values towards those of the greedy policy, and return roughly its cost.
+def follow_picks(bellman: Bellman) -> None:
+    """Move the values towards those of the present picks, whether these are greedy or not.
 
-    It solves `(shift - Q) step = residuals` for the policy's generator Q, only as well as is needed
-    to keep the new residuals below `upper`, the present upper bound. If that fails, it changes
-    nothing and returns None, and the caller tries again with a larger shift.
+    If that works, policy iteration goes on from there with long steps.
     """
-    chain, used, places = bellman.chain()  # on the post-decision states that the policy uses
-    grid, decay = bellman.grid and bellman.grid.take(used), shift + bellman.leak
-    level = multigrid.build_direct(chain, decay) if direct else None
-    level = level or multigrid.build(chain, decay, grid)
-    # A constant in the residuals adds a huge constant to the step, and nothing else. So a typical
-    # residual, the median of about a thousand, is taken out.
-    residuals = bellman.residuals[used]
-    centre = float(np.median(residuals[:: len(residuals) // 1000 + 1]))
-    residuals -= centre
-    step, error = np.zeros(len(used)), residuals
-    for _ in range(_REFINEMENTS):
-        correction, share_left = multigrid.solve(level, error, _REDUCTION, _CYCLES)
-        if not share_left < 0.5:  # also if it is NaN
-            break
-        step += correction
-        error = level.remainder(residuals, step)
-        # After the step, a state's residual is `centre + shift * step + error`. The one in the
-        # state of least value stands for the policy's cost.
-        highest = centre + (error + shift * step).max()
-        cost = centre + shift * step[np.argmin(bellman.values[used] + step)]
-        slack = 0.01 * abs(upper - cost) + 1e-10 * abs(upper) + rounding(bellman.rate, step)
-        if highest <= upper + slack + bellman.noise():
-            return bellman.advance(step, places, used, centre, shift)
-    if shift < _GREATEST_SHIFT * bellman.rate:
-        return None
-    _damped_sweep(bellman)  # which is what so large a shift amounts to, and cannot fail
-    return centre
-
-
-def _damped_sweep(bellman: Bellman) -> None:
-    """A step of value iteration, damped so that periodic chains converge too."""
-    bellman.values += (bellman.residuals - bellman.residuals[0]) * (0.95 / bellman.rate)
+    upper = bellman.sweep(improves=False)[1]
+    error = take_step(bellman, _WARM_SHIFT * bellman.rate, upper, _LATE_REDUCTION)
+    bellman.is_warm = error is not None
 
 
 def value_iteration(bellman: Bellman) -> Iterator[Iteration]:
     """Yield the bounds of each sweep."""
     while True:
         yield Iteration(*bellman.sweep())
-        _damped_sweep(bellman)
+        damped_sweep(bellman)
 
 
 METHODS = {"policy_iteration": (policy_iteration, 300), "value_iteration": (value_iteration, 10**6)}

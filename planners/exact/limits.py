@@ -4,6 +4,7 @@ import math
 import os
 
 from planners.errors import TooLargeError
+from planners.markov import krylov
 from qenvs import InputError, Model
 from qenvs.errors import shorten
 
@@ -39,10 +40,12 @@ def _physical_memory() -> float:
 
 
 def memory_needed(decisions: int, posts: int, options: int, events: int) -> int:
-    """Estimate the peak bytes of the tables and of solving on them."""
+    """Return a bound on the peak bytes of the tables and of solving on them by multigrid."""
     tables = 12 * decisions + 20 * posts + 16 * options + 12 * events
-    chain = min(decisions, posts)
-    return tables + 16 * decisions + 24 * posts + chain * (200 + 40 * events // max(posts, 1))
+    states, links = min(decisions, posts), events / max(posts, 1)
+    solver = 12 * decisions + 48 * posts + states * (70 + 26 * links)
+    batches = 150 * min(states, 300_000)  # work that a large model does piece by piece
+    return tables + int(solver) + krylov.most_bytes(states) + batches
 
 
 def refuse_unlisted(model: Model, limit: float) -> None:

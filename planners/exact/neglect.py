@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from planners.exact.bellman import Bellman
+from planners.exact.criteria import bellman_for
 from planners.exact.flows import branches_of, has_stopped_serving, is_full, overflow
 from planners.exact.iteration import policy_iteration
 from planners.exact.tables import Tables
@@ -82,7 +82,7 @@ def _keeps_full(model: Model, tables: Tables, posts: Floats) -> str | None:
 def _can_avoid(tables: Tables, is_bad: Any, share: float) -> bool:
     """Whether some policy spends less than that share in these posts."""
     free = replace(tables, option_lumps=np.zeros(len(tables.option_lumps)))
-    for step in islice(policy_iteration(Bellman(free, is_bad.astype(float))), _ITERATIONS):
+    for step in islice(policy_iteration(bellman_for(free, is_bad.astype(float))), _ITERATIONS):
         if not step.lower < share < step.upper:
             return step.upper <= share
     return False

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from planners.errors import OptimumWarning, user_level
 from planners.exact.action_values import ActionValues
-from planners.exact.bellman import Bellman
 from planners.exact.columns import action_columns, by_state
 from planners.exact.criteria import discounted_bounds
 from planners.exact.flows import completion_rates
 from planners.exact.iteration import Iteration
+from planners.exact.on_posts import OnPosts
 from planners.exact.tables import Tables, tables_of
 from planners.frames import frame
 from planners.policies.table import TablePolicy, split_actions
@@ -177,7 +177,7 @@ def is_certified(solution: Solution, tables: Tables) -> bool:
     (lower, upper), costs = solution.bounds, tables.costs
     if solution.criterion == "customer":
         costs = costs - lower * completion_rates(solution.model, tables)
-    bellman = Bellman(tables, costs, solution.discount or 1.0)
+    bellman = OnPosts(tables, costs, solution.discount or 1.0)
     bellman.values = solution.values
     picks = np.flatnonzero(tables.option_actions == solution.policy.actions[tables.owners()])
     if len(picks) != len(bellman.picks):  # some action is masked

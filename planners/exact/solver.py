@@ -5,20 +5,20 @@ from typing import Any, Literal
 
 from planners import checks
 from planners.errors import OptimumWarning, user_level, warn_of_overflow
-from planners.exact.bellman import Bellman
-from planners.exact.criteria import CRITERIA, Search, floor_of
+from planners.exact.criteria import CRITERIA, Search, bellman_for, floor_of
 from planners.exact.flows import overflow
-from planners.exact.improvement import warm_start
 from planners.exact.iteration import METHODS
 from planners.exact.neglect import neglect
 from planners.exact.solution import Solution as Solution, no_gaps as no_gaps  # as pickles name it
+from planners.exact.starts import start_from_policy, start_from_solution
 from planners.exact.tables import tables_of
-from planners.exact.tabulation import option_weights
+from planners.markov.blocks import cores, threads_at_hand
 from planners.policies.adapters import PolicyLike, as_policy
 from planners.policies.policy import named
 from planners.policies.table import TablePolicy
 from planners.policies.wrappers import EnvLike, model_of
 from qenvs import InputError
+from qenvs.compiled.small_jobs import is_early, small_job
 
 
 def solve(
@@ -28,10 +28,11 @@ def solve(
     discount: float | None = None,
     method: Literal["policy_iteration", "value_iteration"] = "policy_iteration",
     tolerance: float | None = None,
-    start: PolicyLike | None = None,
+    start: Solution | PolicyLike | None = None,
     max_iterations: int | None = None,
     max_memory: float | None = None,
     progress: bool | None = None,
+    threads: int | None = None,
 ) -> Solution:
     """Find the optimal policy over all the states that the model can reach.
 
@@ -42,10 +43,13 @@ def solve(
         method: Policy iteration, or the far slower relative value iteration.
         tolerance: How far apart the bounds may be, relative to the cost. By default 1e-8, or as
             near to it as rounding allows, but never more than 1e-6 or the solution's `floor`.
-        start: A policy to start from.
+        start: A policy to start from, or the solution of a model with the same components and
+            actions, such as one with other rates or capacities. It saves time, and no more.
         max_iterations: When to give up.
         max_memory: In bytes; by default `QENVS_MAX_MEMORY`, or else 8 GB.
         progress: Whether long work shows a bar; by default on a terminal only.
+        threads: For a model of 100,000 states or more; by default one per core. The result is
+            the same.
 
     Returns:
         The optimal cost, bounds that are proven to hold it, and the policy.
@@ -71,19 +75,25 @@ def solve(
     checks.tolerance(tolerance)
     limit = METHODS[method][1] if max_iterations is None else max_iterations
     search = Search(method, tolerance, checks.count("max_iterations", limit), progress)
-    tables = tables_of(model, max_memory, progress)
-    bellman = Bellman(tables, tables.costs, 1.0 if discount is None else discount)
-    if start is not None:
-        warm_start(bellman, tables, option_weights(model, tables, as_policy(model, start)[1]))
-    found = CRITERIA[criterion](model, tables, bellman, search)
-    full, warning = (
-        overflow(model, tables, found.posts),
-        neglect(model, tables, found.posts, discount),
-    )
+    threads = checks.count("threads", cores() if threads is None else threads)
+    with threads_at_hand(threads):
+        tables = tables_of(model, max_memory, progress)
+        runs_no_policy = start is None or isinstance(start, Solution)  # a rule may need compiling
+        with small_job(tables.is_small and runs_no_policy and is_early("solve")):
+            bellman = bellman_for(tables, tables.costs, 1.0 if discount is None else discount)
+            if isinstance(start, Solution):
+                start_from_solution(bellman, model, start)
+            elif start is not None:
+                start_from_policy(bellman, model, as_policy(model, start)[1])
+            found = CRITERIA[criterion](model, tables, bellman, search)
+            actions = tables.option_actions[bellman.picks]
+            del bellman
+            full = overflow(model, tables, found.posts)
+            warning = neglect(model, tables, found.posts, discount)
+            floor = floor_of(model, tables, criterion, discount)
     if warning:
         warnings.warn(warning, OptimumWarning, stacklevel=user_level())
     warn_of_overflow(model, full, "the optimal policy")
-    actions = tables.option_actions[bellman.picks]
     return Solution(
         cost=found.cost,
         bounds=(found.history[-1].lower, found.history[-1].upper),
@@ -94,8 +104,8 @@ def solve(
         history=tuple(found.history),
         criterion=criterion,
         discount=discount,
-        values=bellman.values,
-        floor=floor_of(model, tables, criterion, discount),
+        values=found.values,
+        floor=floor,
         neglect=warning,
     )
 

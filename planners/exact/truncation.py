@@ -14,7 +14,7 @@ from planners.errors import (
 )
 from planners.exact.solver import solve
 from planners.policies.wrappers import EnvLike, view_of
-from qenvs import InputError, Model
+from qenvs import InputError
 from qenvs.reprs import described
 
 
@@ -76,33 +76,26 @@ def check_truncation(
         capacities, costs, overflows = zip(*rows, strict=True)
         return TruncationCheck(settled, capacities, costs, overflows, message)
 
-    obstacle = "max_rounds was reached"
+    obstacle, best = "max_rounds was reached", None
+    options: dict[str, Any] = {"max_memory": max_memory, "progress": progress}
     for _ in range(checks.count("max_rounds", max_rounds) + 1):
         capacity = model.keywords.get("capacity")
         try:
-            rows.append((capacity, *_optimum(model, criterion, tolerance, max_memory, progress)))
+            with ignoring(TruncationWarning, OptimumWarning):
+                best = solve(model, criterion, tolerance=tolerance / 100, start=best, **options)
         except (TooLargeError, ConvergenceError) as error:
             if not rows:
                 raise
             cause = "needs more than max_memory" if isinstance(error, TooLargeError) else "failed"
             obstacle = f"capacity {capacity} {cause}"
             break
+        rows.append((capacity, best.cost, best.overflow_probability))
         if not len(model.dynamics.queues):
             return finding(True, "The model has no truncated queue, so its optimum is exact.")
         if len(rows) > 1 and abs(rows[-1][1] - rows[-2][1]) <= tolerance * abs(rows[-1][1]):
             return finding(True, f"The optimum settles: {_course(rows)}.")
         model = model.replace(capacity=_enlarged(capacity, growth))
     return finding(False, f"The optimum has not settled: {_course(rows)}; then {obstacle}.")
-
-
-def _optimum(
-    model: Model, criterion: Any, tolerance: float, max_memory: float | None, progress: bool | None
-) -> tuple[float, float]:
-    with ignoring(TruncationWarning, OptimumWarning):
-        best = solve(
-            model, criterion, tolerance=tolerance / 100, max_memory=max_memory, progress=progress
-        )
-    return best.cost, best.overflow_probability
 
 
 def _enlarged(capacity: Any, growth: float) -> Any:

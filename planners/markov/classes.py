@@ -14,7 +14,9 @@ def recurrent_classes(rates: Any, start: Floats | None = None) -> tuple[Integers
 
     With the distribution `start`, only the states that it reaches are listed.
     """
-    labels = connected_components(rates, connection="strong")[1]
+    count, labels = connected_components(rates, connection="strong")
+    if count == 1:
+        return np.arange(0), [np.arange(len(labels))]
     reached = np.arange(len(labels)) if start is None else reached_from(rates, start)
     sources = np.repeat(labels, np.diff(rates.indptr))
     is_open = np.zeros(labels.max() + 1, dtype=bool)

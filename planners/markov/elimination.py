@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
 from planners.markov.potentials import Potentials
 from planners.markov.precision import AIM
@@ -68,16 +68,30 @@ def potentials_by_elimination(
     return None
 
 
+def is_hopeless(size: int, most_work: float) -> bool:
+    """Return whether a chain has too many states to be worth a look for a narrow band."""
+    return size**2 > most_work * 50 and size > most_work / 1000
+
+
 def _banded_order(rates: Any, most_work: float) -> Integers | None:
     """Return new numbers for the states that keep neighbours close, if they are close enough."""
     size = rates.shape[0]
-    if size**2 > most_work * 50 and size > most_work / 1000:
+    if is_hopeless(size, most_work) or size * _least_width(rates) ** 2 > most_work:
         return None
     arcs = rates.tocoo()
     orders = np.arange(size), np.argsort(reverse_cuthill_mckee(rates))
     widths = [int(np.abs(each[arcs.row] - each[arcs.col]).max(initial=0)) for each in orders]
     fits = size * min(widths) ** 2 <= most_work and 16 * size * min(widths) <= _MOST_BYTES
     return orders[int(np.argmin(widths))] if fits else None
+
+
+def _least_width(rates: Any) -> float:
+    """No order has a narrower band, since it must hold all that lies a few steps from a state."""
+    reached, before = breadth_first_order(rates, 0)
+    steps, state = 0, reached[-1]
+    while state and steps < len(reached) / 2:
+        steps, state = steps + 1, before[state]
+    return 0.0 if state else (len(reached) - 1) / (2 * max(steps, 1))
 
 
 def _eliminated(sources: Integers, targets: Integers, rates: Floats, exits: Floats) -> Floats:
@@ -126,8 +140,11 @@ def _substitute(band: Floats, logarithms: Floats) -> None:
         for distance in range(1, min(width, state) + 1):
             rate = band[state - distance, width + distance]
             if rate > 0.0 and scale > -np.inf:
-                inflow += rate * np.exp(logarithms[state - distance] - scale)
-        logarithms[state] = scale + np.log(inflow) - np.log(band[state, width])
+                inflow += rate * math.exp(logarithms[state - distance] - scale)
+        # Not NumPy's log, whose last bit may differ from that of compiled code.
+        logarithm = scale + math.log(inflow) if inflow > 0.0 else -np.inf
+        outflow = band[state, width]
+        logarithms[state] = logarithm - math.log(outflow) if outflow > 0.0 else np.nan
 
 
 @jit

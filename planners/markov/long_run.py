@@ -7,24 +7,31 @@ import numpy as np
 from planners.markov.classes import recurrent_classes, restarting
 from planners.markov.coarsening import Grid
 from planners.markov.elimination import stationary_by_elimination
+from planners.markov.kernels import as_sparse
 from planners.markov.poisson import LAST_RESORT, LongRun, steady_state
 from planners.markov.precision import AT_WORST
 from qenvs.description import Floats
 
 
 def long_run(
-    rates: Any, costs: Floats, start: Floats, tolerance: float | None, grid: Grid | None
+    chain: Any, costs: Floats, start: Floats, tolerance: float | None, grid: Grid | None
 ) -> LongRun:
-    """Mix the recurrent classes that the distribution `start` reaches, by their probabilities."""
+    """Mix the recurrent classes that the distribution `start` reaches, by their probabilities.
+
+    The chain is a sparse matrix or `Rates`.
+    """
+    rates = as_sparse(chain)
     transient, classes = recurrent_classes(rates, start)
     if len(classes[0]) == len(costs):
-        return steady_state(rates, costs, tolerance, grid)
+        del rates, classes  # memory peaks from here on
+        return steady_state(chain, costs, tolerance, grid)
     shares = np.ones(1)
     if len(classes) > 1:
         shares = absorption(restarting(rates, start, transient, classes)[0], len(transient))[1]
+    insides = [rates[members][:, members] for members in classes]
+    del rates, transient
     distribution, totals = np.zeros(len(costs)), np.zeros(3)
-    for members, share in zip(classes, shares, strict=True):
-        inside = rates[members][:, members]
+    for members, inside, share in zip(classes, insides, shares, strict=True):
         found = steady_state(inside, costs[members], tolerance, grid and grid.take(members))
         distribution[members] = share * found.distribution
         totals += share * np.array([found.cost, *found.bounds])

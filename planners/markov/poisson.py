@@ -21,9 +21,14 @@ from planners.errors import ConvergenceError
 from planners.markov import kernels
 from planners.markov.classes import recurrent_classes
 from planners.markov.coarsening import Grid
-from planners.markov.elimination import potentials_by_elimination, stationary_by_elimination
+from planners.markov.elimination import (
+    is_hopeless,
+    potentials_by_elimination,
+    stationary_by_elimination,
+)
+from planners.markov.krylov import dot
 from planners.markov.potentials import Potentials
-from planners.markov.refinement import hierarchy, refine_law, refine_potentials
+from planners.markov.refinement import refine_law, refine_potentials
 from qenvs.description import Floats
 
 FULL_PRECISION = 1e-11  # a tolerance that makes elimination worth more time
@@ -47,23 +52,25 @@ def steady_state(
 ) -> LongRun:
     """Return the stationary law and the average cost of a chain whose states all communicate.
 
-    `grid`, here and below, gives the states' coordinates, which speed the multigrid up.
+    `rates` may be `kernels.Rates` too. `grid`, here and below, gives the states' coordinates,
+    which speed the multigrid up.
     """
 
     def by_elimination(most_work: float) -> LongRun | None:
-        if (law := stationary_by_elimination(rates, most_work)) is None:
+        if is_hopeless(len(costs), most_work):
             return None
-        cost = kernels.dot(law, costs)
+        if (law := stationary_by_elimination(kernels.as_sparse(rates), most_work)) is None:
+            return None
+        cost = dot(law, costs)
         return LongRun(law, cost, (cost, cost), 1)
 
     def by_multigrid() -> LongRun:
-        level, shift = hierarchy(kernels.from_sparse(rates), grid)
-        residuals = refine_potentials(level, costs, tolerance, is_strict)[1]
-        level = level.transposed()  # frees the other: memory peaks in the next step
-        law = refine_law(level, shift, residuals - costs, costs, tolerance)
+        chain = kernels.from_sparse(rates)
+        residuals = refine_potentials(chain, grid, costs, tolerance, is_strict)[1]
+        law = refine_law(chain, grid, residuals, costs, tolerance)
         lower, upper = float(residuals.min()), float(residuals.max())
         # The residuals' mean is the cost, to far more digits than their range.
-        return LongRun(law, min(max(kernels.dot(law, residuals), lower), upper), (lower, upper), 1)
+        return LongRun(law, min(max(dot(law, residuals), lower), upper), (lower, upper), 1)
 
     return _solve(by_elimination, by_multigrid, tolerance)
 
@@ -94,13 +101,13 @@ def solve_poisson(
         if law is None:
             return None
         # The commonest state is the root, so that the error in the cost does not pile up.
-        cost, root = kernels.dot(law, costs[members]), members[np.argmax(law)]
+        cost, root = dot(law, costs[members]), members[np.argmax(law)]
         found = potentials_by_elimination(rates, costs, cost, root, most_work)
         return (cost, found) if found else None
 
     def by_multigrid() -> tuple[float, Potentials]:
-        level = hierarchy(kernels.from_sparse(rates), grid)[0]
-        values, residuals = refine_potentials(level, costs, tolerance, is_strict=False)
+        chain = kernels.from_sparse(rates)
+        values, residuals = refine_potentials(chain, grid, costs, tolerance, is_strict=False)
         return float(residuals.min() + residuals.max()) / 2, Potentials.of(values)
 
     return _solve(by_elimination, by_multigrid, tolerance)

@@ -7,7 +7,7 @@ from qenvs.description import Floats
 AIM, AT_WORST = 1e-8, 1e-6
 
 
-def rounding(rate: float, values: Floats) -> float:
+def rounding(rate: float, values: Floats | float) -> float:
     """Return the spread of residuals that storing `values` as floats can cause on its own."""
     return 2e-15 * rate * float(max(-np.min(values), np.max(values)))
 

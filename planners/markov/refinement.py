@@ -1,68 +1,87 @@
 """Potentials and stationary laws of large chains, refined by multigrid until they pass a check."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from planners.errors import ConvergenceError
 from planners.markov import kernels, multigrid
+from planners.markov.blocks import Blocks
 from planners.markov.coarsening import Grid
+from planners.markov.kernels import Rates
+from planners.markov.krylov import dot
 from planners.markov.precision import AIM, AT_WORST, allowed_width, rounding
 from qenvs.description import Floats
 
 _PATIENCE, _STEPS = 4, 40
 _SHIFT = 1e-10  # as a share of the fastest rate
+_LEAST_WEIGHT = 1e-13  # rarer states weigh alike, or errors in them could never be corrected
 _BALANCE = 1e-10  # the share of the flow that may stay unbalanced, unless the tolerance is less
 
 
-def hierarchy(chain: kernels.Rates, grid: Grid | None) -> tuple[multigrid.Level, float]:
-    """Return the multigrid's levels, and the small shift that makes their matrices regular."""
-    shift = _SHIFT * (float(chain.rates[: chain.first[-1]].max(initial=0)) or 1.0)
-    return multigrid.build(chain, shift, grid), shift
+def _hierarchy(chain: Rates, grid: Grid | None, weights: Floats | None = None) -> multigrid.Level:
+    """Return the multigrid's levels, with a small shift that makes their matrices regular."""
+    return multigrid.build(
+        chain, _SHIFT * (float(chain.rates.max(initial=0)) or 1.0), grid, weights
+    )
+
+
+def _outflows(chain: Rates) -> Floats:
+    outflows = np.empty(chain.size)
+    Blocks(chain.size).each(kernels.outflows, chain, outflows)
+    return outflows
 
 
 def refine_potentials(
-    level: multigrid.Level, costs: Floats, tolerance: float | None, is_strict: bool
+    chain: Rates, grid: Grid | None, costs: Floats, tolerance: float | None, is_strict: bool
 ) -> tuple[Floats, Floats]:
     """Return potentials, and their residuals, whose range brackets the average cost.
 
     Rounding may put `tolerance` out of reach, above all at an average cost near 0. Unless it
     `is_strict`, the range may then be as wide as `AIM` times the average or the median cost.
     """
-    values, residuals, largest = np.zeros(len(costs)), costs.copy(), np.abs(costs).max()
+    values, residuals, largest = np.zeros(len(costs)), costs, np.abs(costs).max()
     widths: list[float] = []
+    level, fastest = None, _outflows(chain).max()
     stalled, typical = False, 0.0 if is_strict else max(np.median(np.abs(costs)), 1e-5 * largest)
     while not stalled:
         lower, upper = residuals.min(), residuals.max()
         stalled = not _is_falling(widths)
-        noise = np.inf if stalled else rounding(level.diagonal.max(), values)
+        noise = np.inf if stalled else rounding(fastest, values)
         goal = allowed_width(tolerance, (lower, upper), largest, noise)
         goal = goal if is_strict else max(goal, min(noise, AIM * max(lower, -upper, typical)))
         if upper - lower <= goal:
             return values, residuals
         widths.append(upper - lower)
         reduction = max(0.3 * goal / (upper - lower), 1e-5)
+        level = level or _hierarchy(chain, grid)
         step, _ = multigrid.solve(level, residuals - residuals.mean(), reduction, _STEPS)
         values += step - step[0]
-        kernels.drift(level.chain, costs, values, residuals)
+        residuals = replace(level, shift=0.0).remainder(costs, values)
     raise _unsettled(f"its cost lies between {residuals.min():.6g} and {residuals.max():.6g}")
 
 
 def refine_law(
-    level: multigrid.Level, shift: float, drifts: Floats, costs: Floats, tolerance: float | None
+    chain: Rates, grid: Grid | None, residuals: Floats, costs: Floats, tolerance: float | None
 ) -> Floats:
     """Return the stationary law, by inverse iteration on a transposed hierarchy.
 
     Its flows must balance. That alone says little about the split between parts that the chain
-    seldom moves between. So it must also give `drifts`, the rates of change of the potentials of
-    `costs`, a mean of 0: the mean of `costs` is then the certified one.
+    seldom moves between. So it must also give `costs` the same mean as the `residuals` of their
+    potentials, which is the certified one.
     """
-    law, balance = np.full(len(costs), 1 / len(costs)), min(tolerance or 1.0, _BALANCE)
+    # A rough law weights the merged states far better than none, and then gives a better one.
+    level = _hierarchy(
+        chain, grid, _hierarchy(chain, grid).rough_law() + _LEAST_WEIGHT
+    ).transposed()
+    law, balance = level.rough_law(), min(tolerance or 1.0, _BALANCE)
     errors: list[float] = []  # as multiples of what is allowed
     while _is_falling(errors):
-        imbalance = level.remainder(shift * law, law)
+        imbalance = level.remainder(level.shift * law, law)
         # Relative to the flow that there is, which may be far slower than the fastest rate.
-        flow = kernels.dot(np.abs(law), level.diagonal)
-        slack = AT_WORST * (kernels.dot(np.abs(law), np.abs(costs)) + 1e-3 * np.abs(costs).max())
-        drift = abs(kernels.dot(law, drifts)) / (slack or 1.0)
+        flow = dot(np.abs(law), _outflows(chain))
+        slack = AT_WORST * (dot(np.abs(law), np.abs(costs)) + 1e-3 * np.abs(costs).max())
+        drift = abs(dot(law, residuals - costs)) / (slack or 1.0)
         errors.append(max(np.abs(imbalance).sum() / (balance * flow), drift))
         if errors[-1] <= 1:
             law = np.maximum(law, 0)

@@ -32,7 +32,10 @@ def solve(
     discount: Annotated[
         float | None, typer.Option(help="Minimise the cost discounted by this per step.")
     ] = None,
-    tolerance: Annotated[float, typer.Option(help="The bounds' relative distance.")] = 1e-8,
+    tolerance: Annotated[
+        float | None,
+        typer.Option(help="The bounds' relative distance. By default 1e-8, if rounding allows."),
+    ] = None,
     check_truncation: Annotated[
         bool, typer.Option("--check-truncation", help="Solve at larger capacities too.")
     ] = False,

@@ -44,7 +44,7 @@ def noting_warnings() -> Iterator[list[str]]:
 @functools.lru_cache(maxsize=1)
 def optimum(model: Model, criterion: Criterion) -> Solution:
     """Return the model's solution. A process solves it once for all the runs that follow."""
-    return planners.solve(model, criterion)
+    return planners.solve(model, criterion, threads=1)  # the workers have the other cores
 
 
 @functools.lru_cache(maxsize=1)
@@ -53,7 +53,8 @@ def _discount_gap(model: Model, discount: float, criterion: Criterion) -> float 
     if discount >= 1 and criterion == "average":
         return 0.0
     try:
-        found = planners.solve(model, discount=None if discount >= 1 else max(discount, 1e-6))
+        per_step = None if discount >= 1 else max(discount, 1e-6)
+        found = planners.solve(model, discount=per_step, threads=1)
         cost = found.average_cost
         if criterion != "average":
             cost = planners.evaluate(model, found.policy, criterion=criterion).cost

@@ -5,7 +5,7 @@ from study_support import POLLING_COSTS
 
 import planners
 import qenvs
-from planners.markov import kernels, multigrid
+from planners.markov import kernels, krylov, multigrid
 
 
 def test_short_restarts_that_stagnate_are_lengthened(monkeypatch):
@@ -22,9 +22,9 @@ def test_short_restarts_that_stagnate_are_lengthened(monkeypatch):
         solution = multigrid.solve(level, right, 1e-4, 200)[0]
         return np.linalg.norm(right - matrix @ solution) / np.linalg.norm(right)
 
-    monkeypatch.setattr(multigrid, "_LARGE", 0)
+    monkeypatch.setattr(krylov, "_LARGE", 0)
     assert share_left() < 0.05
-    monkeypatch.setattr(multigrid, "_STAGNANT", np.inf)
+    monkeypatch.setattr(krylov, "_STAGNANT", np.inf)
     assert share_left() > 0.5, "The chain no longer needs the safeguard, so find one that does."
 
 

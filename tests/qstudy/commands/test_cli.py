@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -178,3 +179,14 @@ def test_the_papers_optimum_has_no_gap_under_its_own_criterion(qenvs_):
     by_time = qenvs_(*judging)
     assert "per unit of time" in by_time.out
     assert "add --criterion customer" in by_time.err
+
+
+def test_solve_has_the_default_tolerance_of_the_function(qenvs_):
+    """Rounding keeps these bounds further apart than 1e-8."""
+    keywords = {"arrival_rate": 1e-4, "capacity": 100}
+    words = [f"{name}={value}".replace(" ", "") for name, value in keywords.items()]
+    with warnings.catch_warnings(action="ignore"):
+        found = qenvs_("solve", "qenvs/ParallelRouting-v0", *words, "--json").json
+        best = planners.solve(qenvs.ParallelRouting(**keywords))
+        assert found["bounds"] == list(best.bounds)
+        assert found["iterations"] == len(best.history)
