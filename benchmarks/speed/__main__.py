@@ -11,20 +11,26 @@ import os
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import envs
+import limits
 import own_model
+import scale
 import simulation
 import solver
+import start
 
 PARTS = {
-    "peers": solver.against_peers,
-    "scale": solver.scale,
+    "peers": solver.against_storm,
+    "scale": scale.against_states,
+    "million": scale.a_million_states,
+    "warm": solver.warm_starts,
     "evaluate": solver.evaluate_a_network,
     "envs": envs.against_cartpole,
     "queues": envs.ten_and_a_hundred_queues,
     "own-model": own_model.against_built_in,
-    "start-up": envs.start_up,
+    "start-up": start.start_up,
     "simulate": simulation.against_ciw,
     "cores": simulation.second_core,
+    "limits": limits.distances,
 }
 
 if __name__ == "__main__":

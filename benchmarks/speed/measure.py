@@ -1,11 +1,13 @@
 """Clocks, fresh processes and Markdown tables."""
 
 import multiprocessing
-import statistics
+import resource
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 
 def median_times(
@@ -18,16 +20,19 @@ def median_times(
             start = clock()
             task()
             taken.append(clock() - start)
-    return [statistics.median(taken[1:]) for taken in times]
+    return np.median(np.array(times)[:, 1:], axis=1).tolist()
 
 
-def apart(function: Callable[..., Any], *arguments: Any, patience: float | None = None) -> Any:
-    """Call a function in a new process. Return None if it takes over `patience` seconds."""
+def children_time() -> float:
+    """Return the CPU time of the processes that this one has started and waited for."""
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return used.ru_utime + used.ru_stime
+
+
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in a new process."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        try:
-            return pool.apply_async(function, arguments).get(patience)
-        except multiprocessing.TimeoutError:
-            return None
+        return pool.apply(function, arguments)
 
 
 def resident_bytes(field: str) -> int:

@@ -15,7 +15,7 @@ import qenvs
 import qstudy
 
 ARRIVAL_RATE, SERVICE_RATES = 2.1, [1.0, 2.0]
-PATHS, HORIZON, STEPS = 20, 5_000, 2**24
+TURNS, PATHS, HORIZON, STEPS = 7, 3, 5_000, 2**24
 SWEEP = """
 [[problem]]
 env = "qenvs/ParallelRouting-v0"
@@ -61,28 +61,35 @@ def against_ciw() -> None:
     model = _model()
     rule = planners.baselines(model, "shortest_queue")["shortest_queue"]
     exact = planners.evaluate(model, rule).cost
-    seconds, events, jobs = np.array([_ciw_path(seed) for seed in range(PATHS)]).T
-    require(abs(jobs.mean() - exact) < 4 * jobs.std(ddof=1) / PATHS**0.5, f"{jobs.mean()}, {exact}")
-    theirs = events.sum() / seconds.sum()
-    heading("Simulator", "Mean jobs", "Events per second", "Against Ciw")
-    row("Exact", f"{exact:.3f}", "", "")
-    row("Ciw", f"{jobs.mean():.3f}", f"{theirs:,.0f}", "")
     unlimited = model.replace(capacity=None)
     cases = {
-        "built-in rule": (model, rule),
-        "Python function": (model, lambda seen: seen[:2].argmin()),
-        "built-in rule, `capacity=None`": (
+        "a built-in rule, `capacity=None`": (
             unlimited,
             planners.baselines(unlimited, "shortest_queue")["shortest_queue"],
         ),
+        "a built-in rule": (model, rule),
+        "a Python function": (model, lambda seen: seen[:2].argmin()),
     }
-    for name, case in cases.items():
-        run = functools.partial(planners.simulate, *case, STEPS, seed=0, warmup=0)
-        found, [taken] = run(), median_times(run)
-        require(abs(found.cost - exact) < 4 * found.stderr, f"{found.cost}, {exact}")
-        # Ticks in which nothing happens are no events.
-        ours = STEPS * found.averages.event_rates.sum() / model.dynamics.rate / taken
-        row(f"`simulate`, {name}", f"{found.cost:.3f}", f"{ours:,.0f}", f"{ours / theirs:.0f}x")
+    runs = [
+        functools.partial(planners.simulate, *case, STEPS, 0, warmup=0) for case in cases.values()
+    ]
+    found, paths = [run() for run in runs], []
+
+    def turn() -> list[float]:
+        """Return each simulator's events per second. Ticks in which nothing happens are none."""
+        paths.extend(_ciw_path(len(paths)) for _ in range(PATHS))
+        seconds, events, _ = np.sum(paths[-PATHS:], axis=0)
+        shares = [each.averages.event_rates.sum() / model.dynamics.rate for each in found]
+        return [events / seconds, *(STEPS * np.array(shares) / median_times(*runs, repeats=1))]
+
+    speeds, jobs = np.array([turn() for _ in range(TURNS)]), np.array(paths)[:, 2]
+    require(abs(jobs.mean() - exact) < 4 * jobs.std(ddof=1) / len(jobs) ** 0.5, f"{jobs.mean()}")
+    require(all(abs(each.cost - exact) < 4 * each.stderr for each in found), f"{found}, {exact}")
+    heading("Simulator", "Events per second", "Against Ciw")
+    for name, own in zip(
+        ["Ciw", *(f"`simulate`, {each}" for each in cases)], speeds.T, strict=True
+    ):
+        row(name, f"{np.median(own):,.0f}", f"{np.median(own / speeds[:, 0]):.0f}x")
 
 
 def second_core() -> None:

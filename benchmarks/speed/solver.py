@@ -1,14 +1,14 @@
-"""The exact planners: against other solvers, on millions of states, and on a trained network."""
+"""The exact planners: against Storm, from an earlier solution, and on a trained network."""
 
 import functools
-import math
 import statistics
 import time
 import warnings
 from typing import Any
 
+import numpy as np
 import peers
-from measure import apart, heading, median_times, require, resident_bytes, row
+from measure import apart, heading, median_times, require, row
 
 import planners
 import qenvs
@@ -16,7 +16,6 @@ from planners.exact import tables
 
 warnings.simplefilter("ignore", planners.TruncationWarning)
 
-PATIENCE = 400  # seconds for one peer on one instance
 _BH = {"instance": "criss-cross-bh"}
 INSTANCES: dict[str, tuple[str, dict[str, Any]]] = {
     "Two-queue routing, capacity 100": ("ParallelRouting", {"instance": "two-queues"}),
@@ -27,72 +26,56 @@ INSTANCES: dict[str, tuple[str, dict[str, Any]]] = {
     "Three-queue routing, capacity 40": ("ParallelRouting", {"instance": "three-queues"}),
     "Polling at load 0.9, capacity 157": ("Polling", {"arrival_rates": 1.8, "capacity": 157}),
     "Call centre at load 0.875": ("CallCenterQueue", {"instance": "heavy-traffic"}),
-    "Criss-cross BH, capacity 100": ("NetworkScheduling", _BH),
 }
+ROUTING = "ParallelRouting", {"instance": "three-queues", "capacity": 100}
+HEAVY = "NetworkScheduling", _BH
 
 
 def make(family: str, keywords: dict[str, Any]) -> qenvs.Model:
     return qenvs.make_model(f"qenvs/{family}-v0", **keywords)
 
 
-def solve_afresh(model: qenvs.Model, **options: Any) -> planners.Solution:
+def solve_afresh(model: qenvs.Model, threads: int = 1, **options: Any) -> planners.Solution:
     tables._CACHE.clear()  # so that the states are listed again
-    return planners.solve(model, tolerance=peers.TOLERANCE, **options)
+    return planners.solve(model, tolerance=peers.TOLERANCE, threads=threads, **options)
 
 
-def _peer_seconds(peer: str, process: peers.Process, best: planners.Solution) -> float:
-    """Return the time of a peer's solve, or infinity if it was stopped."""
-    answer = apart(peers.PEERS[peer], process, best.cost, patience=PATIENCE)
-    seconds, cost = answer or (math.inf, best.cost)
+def peer_seconds(peer: str, process: peers.Process, best: planners.Solution) -> float:
+    """Return the time of a peer's solve, in a process of its own."""
+    seconds, cost = apart(peers.PEERS[peer], process, best.cost)
     require(abs(best.gap(cost)) < 3 * peers.TOLERANCE, f"{peer} {cost}, {best.cost}")
     return seconds
 
 
-def against_peers() -> None:
-    heading("Instance", "States", "Optimum", "Ours", *peers.PEERS, "Against the fastest")
+def against_storm() -> None:
+    heading("Instance", "States", "Optimum", "Ours", "Storm", "Ratio")
     for name, instance in INSTANCES.items():
         model = make(*instance)
         best, process = solve_afresh(model), peers.textbook_form(model)
-        is_large, solve = best.n_states > 10**6, functools.partial(solve_afresh, model)
-        # Storm is the closest peer, so it takes turns with us: a shared machine's speed drifts.
-        turns = [
-            (
-                *median_times(solve, repeats=1 if is_large else 5),
-                _peer_seconds("Storm", process, best),
-            )
-            for _ in range(1 if is_large else 3)
-        ]
-        ours, *times = map(statistics.median, zip(*turns, strict=True))
-        if not is_large:
-            times += [_peer_seconds(peer, process, best) for peer in list(peers.PEERS)[1:]]
-        cells = [f"{each:.3g}" if each < math.inf else f"over {PATIENCE}" for each in times]
-        cells += ["not run"] * (len(peers.PEERS) - len(times))
-        ratio = f"{'over ' * (min(times) == math.inf)}{min(*times, PATIENCE) / ours:.1f}x"
-        row(name, f"{best.n_states:,}", f"{best.cost:.5f}", f"{ours:.3g}", *cells, ratio)
+        solve = functools.partial(solve_afresh, model)
+        turns = [(*median_times(solve), peer_seconds("Storm", process, best)) for _ in range(3)]
+        ours, theirs = map(statistics.median, zip(*turns, strict=True))
+        times = f"{ours:.2g}", f"{theirs:.3g}", f"{theirs / ours:.0f}x"
+        row(name, f"{best.n_states:,}", f"{best.cost:.5f}", *times)
 
 
-def _solve_three_queues(capacity: int) -> tuple[int, float, float, int]:
-    small = make("ParallelRouting", {"instance": "three-queues", "capacity": 20})
-    solve_afresh(small)
-    model, before, times = small.replace(capacity=capacity), resident_bytes("VmRSS"), []
-    for _ in range(3 if capacity <= 100 else 1):
-        best, start = None, time.process_time()
-        best = solve_afresh(model, progress=capacity > 100)
-        times.append(time.process_time() - start)
-    return (
-        best.n_states,
-        best.cost,
-        sorted(times)[len(times) // 2],
-        resident_bytes("VmHWM") - before,
-    )
+def warm_starts() -> None:
+    heading("Instance", "From 4% less load", "From three quarters of the capacity")
+    for name, instance in INSTANCES.items():
+        model = make(*instance)
+        rates = "arrival_rate" if "arrival_rate" in model.keywords else "arrival_rates"
+        changes = {rates: 0.96}, {"capacity": 0.75}
+        starts = [None, *(solve_afresh(_scaled(model, **each)) for each in changes)]
+        cold, *warm = median_times(
+            *(functools.partial(solve_afresh, model, start=s) for s in starts)
+        )
+        row(name, *(f"{each / cold:.0%}" for each in warm))
 
 
-def scale() -> None:
-    heading("Capacity", "States", "Optimum", "Seconds", "Microseconds per state", "Bytes per state")
-    for capacity in 40, 100, 215:
-        states, cost, seconds, peak = apart(_solve_three_queues, capacity)
-        per_state = f"{1e6 * seconds / states:.1f}", round(peak / states)
-        row(capacity, f"{states:,}", f"{cost:.6f}", f"{seconds:.3g}", *per_state)
+def _scaled(model: qenvs.Model, **factor: float) -> qenvs.Model:
+    [(name, share)], keywords = factor.items(), model.keywords
+    scaled = share * np.array(keywords[name])
+    return model.replace(**{name: (scaled.astype(int) if name == "capacity" else scaled).tolist()})
 
 
 class _Stopwatch:
@@ -116,7 +99,7 @@ def evaluate_a_network() -> None:
     import agents
 
     heading("Instance", "The agent's gap", "`solve`", "`evaluate`", "The network")
-    for name, instance in list(INSTANCES.items())[:-1]:
+    for name, instance in INSTANCES.items():
         model, repeats = make(*instance), 5
         agent = agents.train(model, steps=300_000, seed=0, variance_reduction=True)
         gap, watch = planners.gap(model, agent), _Stopwatch(agent)
