@@ -86,9 +86,8 @@ class QueueingEnv(RunsModel, gym.Env[NDArray[np.float32], Any]):
             The observation, the reward, `terminated` (always False), `truncated` and an info dict.
         """
         if self._kernel is None or (self._is_current and self._is_behind()):  # spares a call
-            kernel, values, layout = self._compile()
-        else:
-            kernel, values, layout = self._kernel
+            self._compile()
+        kernel, values, layout = self._kernel
         options = self._options
         try:
             if not self._choices:
@@ -113,7 +112,8 @@ class QueueingEnv(RunsModel, gym.Env[NDArray[np.float32], Any]):
 
     def action_masks(self) -> NDArray[np.bool_]:
         """Return which actions are allowed, as sb3-contrib expects: one flat vector."""
-        with _NO_CONTEXT if self._kernel else small_job(is_early("mask")):
+        is_compiled = self._kernel is not None and self._is_current is not _never
+        with _NO_CONTEXT if is_compiled else small_job(is_early("mask")):
             return noted(self.model.dynamics.masks(self._state[None])[0])
 
     def render(self) -> Any:
@@ -126,19 +126,23 @@ class QueueingEnv(RunsModel, gym.Env[NDArray[np.float32], Any]):
             return {"action_mask": tuple(map(mask.__getitem__, self._choices))}
         return {"action_mask": mask}
 
-    def _compile(self) -> tuple[Any, ...]:
-        """Return the kernel, and its first arguments. Only a compiled one is kept."""
+    def _compile(self) -> None:
         dynamics = self._catch_up(self._state[None])
         model = dynamics.values, dynamics.layout
         outputs = np.empty(1, np.float32), np.empty(1, np.int8)
         arguments = *model, self._state, self._options, 0.0, *outputs
         with small_job(is_early("step")):
             kernel = dynamics.kernel(kernels.step_one, *arguments)
-        self._kernel = None if isinstance(kernel, Interpreted) else (kernel, *model)
-        return kernel, *model
+        self._kernel = kernel, *model
+        if isinstance(kernel, Interpreted):
+            self._is_current = _never  # so the next step asks again
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_drawn_from": state.get("_np_random"), **state})
+
+
+def _never() -> bool:
+    return False
 
 
 _FLOAT32, _INT8 = np.dtype(np.float32), np.dtype(np.int8)

@@ -29,7 +29,6 @@ _WARM_SHIFT = 1e-6  # likewise, after a start that is probably near the optimum
 _SHRINKAGE, _GROWTH = 7, 30  # of the shift, after a step and after a failure
 _REDUCTION = 0.07  # the share of its error that a step aims to leave
 _LATE, _LATE_REDUCTION = 0.3, 0.005  # less, once the bounds are within that share of the cost
-_FAILURES = 2  # after more failed steps than this, a direct solve is tried in place of multigrid
 _NOTABLE = 0.7  # times a step's greatest error: a gain from a new action that is worth following
 _PATIENCE = 12  # iterations without narrower bounds, after which progress has stalled
 
@@ -60,8 +59,7 @@ def policy_iteration(bellman: Bellman) -> Iterator[Iteration]:
         yield bounds
         is_late = bounds.upper - bounds.lower < _LATE * abs(bounds.upper)
         reduction = max(_LATE_REDUCTION if is_late else _REDUCTION, bellman.narrowing / 10)
-        goals = bounds.upper, reduction
-        while (error := take_step(bellman, shift, *goals, direct=failures > _FAILURES)) is None:
+        while (error := take_step(bellman, shift, bounds.upper, reduction, failures)) is None:
             shift, failures = _GROWTH * shift, failures + 1
         if bounds.upper < record:
             record = bounds.upper

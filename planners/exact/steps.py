@@ -14,7 +14,7 @@ _REFINEMENTS, _CYCLES = 8, 30  # of one step, and of one refinement
 
 
 def take_step(
-    bellman: Bellman, shift: float, upper: float, reduction: float, direct: bool = False
+    bellman: Bellman, shift: float, upper: float, reduction: float, failures: int = 0
 ) -> float | None:
     """Move the values towards those of the picks, and return the greatest error that is left.
 
@@ -26,7 +26,7 @@ def take_step(
     """
     chain, discount, values = bellman.chain(), bellman.discount, bellman.values
     decay = (shift + bellman.leak) / discount  # the equation is divided by the discount
-    solver = Solver(chain, bellman.blocks, decay, bellman.grid, direct)
+    solver = Solver(chain, bellman.blocks, decay, bellman.grid, failures)
     # A constant in the residuals adds a huge constant to the step, and nothing else. So a typical
     # residual, the median of about a thousand, is taken out.
     centre = float(np.median(bellman.residuals[:: len(values) // 1000 + 1]))

@@ -15,14 +15,15 @@ from qenvs.compiled.jit import jit
 from qenvs.description import Floats
 
 TIGHT = True  # see qenvs/compiled/tight.py
+_FAILURES = 2  # after more than this, a direct solve is tried in place of multigrid
 _NEARLY_ALL = 0.95  # if this share is entered, a copy without the rest does not pay
 
 
 class Solver:
-    """Multigrid for one chain and shift, or with `direct` a sparse LU if that is affordable."""
+    """Multigrid for one chain and shift. After `failures` of earlier ones, it takes more care."""
 
     def __init__(
-        self, chain: Rates, blocks: Blocks, shift: float, grid: Grid | None, direct: bool
+        self, chain: Rates, blocks: Blocks, shift: float, grid: Grid | None, failures: int
     ) -> None:
         self._whole = chain, shift
         self._blocks, self._rows = blocks, None
@@ -32,8 +33,10 @@ class Solver:
             self._rows = np.flatnonzero(self._is_entered).astype(np.uint32)
             chain, grid = _part(chain, self._rows), grid and grid.take(self._rows)
             blocks = chain.blocks()
-        level = multigrid.build_direct(chain, shift) if direct else None
-        self._level = level or multigrid.build(chain, shift, grid, blocks=blocks)
+        level = multigrid.build_direct(chain, shift) if failures > _FAILURES else None
+        self._level = level or multigrid.build(
+            chain, shift, grid, blocks=blocks, thins=not failures
+        )
 
     def solve(self, right: Floats, reduction: float, steps: int) -> tuple[Floats, float]:
         """Return what `multigrid.solve` does."""

@@ -12,7 +12,8 @@ from qenvs.description import Floats
 
 TIGHT = True  # see qenvs/compiled/tight.py
 # Steps between restarts. A large system has fewer, to save memory, and more only if it stagnates.
-_STEPS, _LARGE_STEPS, _MOST_LARGE_STEPS, _LARGE = 40, 8, 20, 300_000
+_STEPS, _LARGE_STEPS, _LARGE = 40, 8, 300_000
+_MOST_NUMBERS, _HUGE_STEPS = 2**28, 20  # in the basis, unless that leaves fewer steps than this
 _STAGNANT = 0.3
 _CHUNK = 256  # numbers of a vector that stay in the fastest cache while all others pass by
 
@@ -30,7 +31,7 @@ class System(Protocol):
 
 def most_bytes(size: int) -> int:
     """Return the most memory that `solve` takes for its basis, with so many states or fewer."""
-    return 8 * max(min(size, _LARGE) * (_STEPS + 2), size * (_MOST_LARGE_STEPS + 2))
+    return 8 * max(min(size * (_STEPS + 2), _MOST_NUMBERS), size * (_HUGE_STEPS + 2))
 
 
 def dot(left: Floats, right: Floats) -> float:
@@ -54,7 +55,7 @@ def solve(system: System, right: Floats, reduction: float, steps: int) -> tuple[
         norm, done = _gmres(system, vectors, reduction * start, run, solution), done + run
         del vectors
         if norm > _STAGNANT * before:  # a chain that is nearly decomposable needs the longer memory
-            restart = _MOST_LARGE_STEPS if is_large else _STEPS
+            restart = min(_STEPS, max(_MOST_NUMBERS // len(right) - 2, _HUGE_STEPS))
     return solution, norm / start if start else 0.0
 
 

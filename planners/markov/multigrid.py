@@ -128,8 +128,12 @@ def build(
     grid: Grid | None = None,
     weights: Floats | None = None,
     blocks: Blocks | None = None,
+    thins: bool = True,
 ) -> Level:
-    """Return the hierarchy for `shift - Q`. `weights` are a guess at the time in each state."""
+    """Return the hierarchy for `shift - Q`. `weights` are a guess at the time in each state.
+
+    It `thins` the merged chains, which helps a walk, and harms a chain with many deep wells.
+    """
     shift = float(shift)
     if chain.size <= _DENSE:
         rates = np.zeros((chain.size, chain.size))
@@ -144,8 +148,9 @@ def build(
     if len(coarse.weights) > 0.9 * chain.size:  # hardly any transitions are left
         return level
     level.blocks.each(_to_shares, coarse.groups, coarse.weights, weights)
-    thin(coarse.chain, coarse.weights)
-    coarser = build(coarse.chain, shift, coarse.grid, coarse.weights)
+    if thins:
+        thin(coarse.chain, coarse.weights)
+    coarser = build(coarse.chain, shift, coarse.grid, coarse.weights, thins=thins)
     level.coarser = Transfer(coarse.groups, weights, coarser)
     return level
 

@@ -14,16 +14,18 @@ from planners.markov.precision import AIM, AT_WORST, allowed_width, rounding
 from qenvs.description import Floats
 
 _PATIENCE, _STEPS = 4, 40
+_SLOW = 0.01  # if a round leaves this share of the error, the hierarchy is built again, unthinned
 _SHIFT = 1e-10  # as a share of the fastest rate
 _LEAST_WEIGHT = 1e-13  # rarer states weigh alike, or errors in them could never be corrected
 _BALANCE = 1e-10  # the share of the flow that may stay unbalanced, unless the tolerance is less
 
 
-def _hierarchy(chain: Rates, grid: Grid | None, weights: Floats | None = None) -> multigrid.Level:
+def _hierarchy(
+    chain: Rates, grid: Grid | None, weights: Floats | None = None, thins: bool = True
+) -> multigrid.Level:
     """Return the multigrid's levels, with a small shift that makes their matrices regular."""
-    return multigrid.build(
-        chain, _SHIFT * (float(chain.rates.max(initial=0)) or 1.0), grid, weights
-    )
+    fastest = float(chain.rates.max(initial=0)) or 1.0
+    return multigrid.build(chain, _SHIFT * fastest, grid, weights, thins=thins)
 
 
 def _outflows(chain: Rates) -> Floats:
@@ -42,7 +44,7 @@ def refine_potentials(
     """
     values, residuals, largest = np.zeros(len(costs)), costs, np.abs(costs).max()
     widths: list[float] = []
-    level, fastest = None, _outflows(chain).max()
+    level, thins, fastest = None, True, _outflows(chain).max()
     stalled, typical = False, 0.0 if is_strict else max(np.median(np.abs(costs)), 1e-5 * largest)
     while not stalled:
         lower, upper = residuals.min(), residuals.max()
@@ -54,10 +56,12 @@ def refine_potentials(
             return values, residuals
         widths.append(upper - lower)
         reduction = max(0.3 * goal / (upper - lower), 1e-5)
-        level = level or _hierarchy(chain, grid)
-        step, _ = multigrid.solve(level, residuals - residuals.mean(), reduction, _STEPS)
+        level = level or _hierarchy(chain, grid, thins=thins)
+        step, share_left = multigrid.solve(level, residuals - residuals.mean(), reduction, _STEPS)
         values += step - step[0]
         residuals = replace(level, shift=0.0).remainder(costs, values)
+        if thins and share_left > max(reduction, _SLOW):
+            level, thins = None, False
     raise _unsettled(f"its cost lies between {residuals.min():.6g} and {residuals.max():.6g}")
 
 
@@ -71,10 +75,9 @@ def refine_law(
     potentials, which is the certified one.
     """
     # A rough law weights the merged states far better than none, and then gives a better one.
-    level = _hierarchy(
-        chain, grid, _hierarchy(chain, grid).rough_law() + _LEAST_WEIGHT
-    ).transposed()
-    law, balance = level.rough_law(), min(tolerance or 1.0, _BALANCE)
+    law = _hierarchy(chain, grid).rough_law()
+    level = _hierarchy(chain, grid, law + _LEAST_WEIGHT).transposed()
+    law, thins, balance = level.rough_law(), True, min(tolerance or 1.0, _BALANCE)
     errors: list[float] = []  # as multiples of what is allowed
     while _is_falling(errors):
         imbalance = level.remainder(level.shift * law, law)
@@ -86,8 +89,14 @@ def refine_law(
         if errors[-1] <= 1:
             law = np.maximum(law, 0)
             return law / law.sum()
-        law += multigrid.solve(level, imbalance, max(0.3 / errors[-1], 1e-6), _STEPS)[0]
+        reduction = max(0.3 / errors[-1], 1e-6)
+        step, share_left = multigrid.solve(level, imbalance, reduction, _STEPS)
+        law += step
         law /= law.sum()
+        del step
+        if thins and share_left > max(reduction, _SLOW):
+            del level
+            level, thins = _hierarchy(chain, grid, thins=False).transposed(), False
     raise _unsettled("its stationary distribution did not settle")
 
 

@@ -5,7 +5,17 @@ from study_support import POLLING_COSTS
 
 import planners
 import qenvs
-from planners.markov import kernels, krylov, multigrid
+from planners.markov import kernels, krylov, multigrid, poisson
+
+
+def test_a_chain_of_many_wells_gets_its_product_form(monkeypatch):
+    ups = np.tile([1.0] * 8 + [4.0] * 8, 3)
+    line = sparse.diags_array([ups, 5 - ups], offsets=[1, -1])
+    law = np.cumprod([1, *ups / (5 - ups)])
+    law, costs = np.kron(law, law) / law.sum() ** 2, np.arange(len(law) ** 2.0)
+    monkeypatch.setattr(poisson, "stationary_by_elimination", lambda *_: None)
+    found = poisson.steady_state(sparse.csr_array(sparse.kronsum(line, line)), costs, 1e-6, None)
+    assert found.cost == pytest.approx(law @ costs, rel=1e-6)
 
 
 def test_short_restarts_that_stagnate_are_lengthened(monkeypatch):

@@ -108,7 +108,9 @@ def test_only_what_is_missing_or_changed_is_computed(run, tmp_path):
 
 def test_a_problem_is_solved_once_for_all_its_runs(run, monkeypatch):
     solved, solve = [], planners.solve
-    monkeypatch.setattr(planners, "solve", lambda *given: solved.append(given) or solve(*given))
+    monkeypatch.setattr(
+        planners, "solve", lambda *given, **more: solved.append(given) or solve(*given, **more)
+    )
     scoring.optimum.cache_clear()
     run(POLLING + "capacity = 11")
     assert (len(solved), len(run.computed)) == (1, 6)
