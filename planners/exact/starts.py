@@ -7,10 +7,9 @@ from planners.exact.chain import PolicyChain
 from planners.exact.improvement import taken_options
 from planners.exact.iteration import follow_picks
 from planners.exact.solution import Solution
-from planners.exact.tables import Tables, batches
+from planners.exact.tables import batches
 from planners.exact.tabulation import option_weights
 from planners.markov import kernels, multigrid
-from planners.markov.kernels import Indices
 from planners.markov.potentials import Potentials
 from planners.policies.policy import Policy
 from qenvs import InputError, Model
@@ -47,7 +46,8 @@ def start_from_solution(bellman: Bellman, model: Model, earlier: Solution) -> No
             states = _stretched(tables.decisions(rows), tables.radices - 1, policy.radices - 1)
             places = np.searchsorted(policy.keys, encode(policy.radices, states))
             actions[rows] = policy.actions[np.minimum(places, len(policy.keys) - 1)]
-    bellman.picks = _picks(tables, actions)
+    # Where an action is masked here, the first option stands in.
+    bellman.picks = taken_options(tables, tables.option_actions == actions[tables.owners()])
     follow_picks(bellman)
 
 
@@ -77,14 +77,3 @@ def _stretched(states: State, highs: State, earlier_highs: State) -> State:
         levels = np.interp(np.arange(high + 1), ours, theirs)
         found[:, component] = np.rint(levels).astype(np.int64)[states[:, component]]
     return found
-
-
-def _picks(tables: Tables, actions: Indices) -> Indices:
-    """Return the options of these actions. Where one is masked, the first option stands in."""
-    picks = tables.first_option[:-1].copy()
-    for rows in batches(len(picks)):
-        first = tables.first_option[rows.start : rows.stop + 1]
-        owners = np.repeat(np.arange(rows.start, rows.stop), np.diff(first))
-        taken = np.flatnonzero(tables.option_actions[first[0] : first[-1]] == actions[owners])
-        picks[owners[taken]] = first[0] + taken
-    return picks

@@ -124,13 +124,17 @@ def _normalise(p: Parameters, state: State, scores: Floats, start: int, end: int
         scores[action] /= total
 
 
+def _write_scores(p: Parameters, values: tuple[Any, ...], state: State, row: Floats) -> None:
+    for action in range(len(row)):
+        row[action] = 0.0
+    _score(p, unpack_rule(*values), state, row)
+
+
 def rule_probabilities(
     p: Parameters, layout: Layout, values: tuple[Any, ...], state: State, row: Floats
 ) -> None:
     """In compiled code: write a rule's probabilities for one state into `row`."""
-    for action in range(len(row)):
-        row[action] = 0.0
-    _score(p, unpack_rule(*values), state, row)
+    _write_scores(p, values, state, row)
     for choice in range(len(layout.first_action) - 1):
         _settle(p, state, row, layout.first_action[choice], layout.first_action[choice + 1])
 
@@ -144,9 +148,7 @@ def rule_options(
     options: State,
 ) -> None:
     """Likewise write the options of a rule that is not randomized. `row` is working space."""
-    for action in range(len(row)):
-        row[action] = 0.0
-    _score(p, unpack_rule(*values), state, row)
+    _write_scores(p, values, state, row)
     for choice in range(len(options)):
         start, end = layout.first_action[choice], layout.first_action[choice + 1]
         options[choice] = _first_cheapest(p, state, row, start, end) - start
