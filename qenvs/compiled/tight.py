@@ -15,10 +15,12 @@ from typing import Any
 
 import numba
 from llvmlite import ir as llvm
+from llvmlite.binding import llvm_version_info
 from numba.core import ir
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
-from numba.core.typed_passes import NopythonRewrites
+from numba.core.lowering import Lower
+from numba.core.typed_passes import NativeLowering, NopythonRewrites
 from numba.extending import intrinsic
 
 types: Any = numba.types
@@ -94,6 +96,22 @@ def _as_float(context: Any, flag: Any) -> Any:
     return types.float64(flag), generate
 
 
+class _WithoutGathers(Lower):
+    """LLVM would read a column of states with x86's gathers, which are slower than plain reads."""
+
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        features = self.context.codegen().magic_tuple()[2]
+        if "+avx2" in features and llvm_version_info[0] >= 18:
+            wish = f'"target-features"="{features},+prefer-no-gather,+prefer-no-scatter"'
+            set.add(self.function.attributes, wish)  # llvmlite's own `add` knows few attributes
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(NativeLowering):
+    _name, lowering_class = "qenvs_lowering", _WithoutGathers
+
+
 class TightCompiler(CompilerBase):
     """For numba's option `pipeline_class`."""
 
@@ -102,5 +120,8 @@ class TightCompiler(CompilerBase):
         passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
         passes.add_pass_after(_UnsignIndices, NopythonRewrites)
         passes.add_pass_after(_KeepProducts, _UnsignIndices)
+        passes.passes = [
+            (_Lowering if each is NativeLowering else each, text) for each, text in passes.passes
+        ]
         passes.finalize()
         return [passes]
