@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from qenvs.compiled.batch import Batch, new_batch, step_batch
 from qenvs.compiled.dynamics import Dynamics
+from qenvs.compiled.known_ticks import Remembering, pays_to_remember
 from qenvs.description import State
 from qenvs.errors import InputError, shorten, unknown_name
 from qenvs.model import Model
@@ -38,6 +39,8 @@ class QueueingVectorEnv(RunsModel, VectorEnv):
         autoreset_mode: Any of Gymnasium's three modes.
         render_mode: `"ansi"`, `"rgb_array"` or None.
     """
+
+    _remembering: Remembering | None = None  # pickles hold none
 
     def __init__(
         self,
@@ -132,19 +135,19 @@ class QueueingVectorEnv(RunsModel, VectorEnv):
         """Return which actions each copy allows."""
         if self._is_behind():
             return noted(self.model.dynamics.masks(self.states))
-        return noted(self._batch.masks.astype(bool, order="C"))
+        return noted(self._current().masks.astype(bool, order="C"))
 
     @property
     def states(self) -> State:
         """A copy of each env's state: its observation, and its controls at 0."""
-        return self._batch.states.copy()
+        return self._current().states.copy()
 
     def move(self, copies: Flags, states: State) -> Observations:
         """Put some copies into states that the model can reach, and return all observations.
 
         Unlike `reset`, this checks nothing, and the copies' episodes go on.
         """
-        dynamics, batch = self.model.dynamics, self._batch
+        dynamics, batch = self.model.dynamics, self._current(copies)
         batch.states[copies], batch.masks[copies] = states, dynamics.masks(states)
         return dynamics.observe(batch.states)
 
@@ -154,6 +157,14 @@ class QueueingVectorEnv(RunsModel, VectorEnv):
             return None
         return tuple(render(self.model, state, self.render_mode) for state in self.states)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_batch": self._current(), "_remembering": None}
+
+    def _current(self, released: Flags | None = None) -> Batch:
+        if self._remembering is not None:
+            self._remembering.write_back(self._batch, released)
+        return self._batch
+
     def _options(self, actions: Any) -> State:
         given = np.asarray(actions)
         if given.dtype.kind == "i" and given.shape == self.action_space.shape:
@@ -162,11 +173,14 @@ class QueueingVectorEnv(RunsModel, VectorEnv):
 
     def _compile(self) -> None:
         dynamics = self._catch_up(self.states)
-        self._batch = _batch_of(dynamics, self.states)
+        self._batch, self._remembering = _batch_of(dynamics, self.states), None
         model, floats = (dynamics.values, dynamics.layout), np.empty(1)
         outputs = floats, np.empty((1, 1), _FLOAT32), np.empty((1, 1), _INT8)
         arguments = *model, self._batch, np.empty(1, _INT64), floats, *outputs
-        self._kernel = dynamics.kernel(step_batch, *arguments), *model, dynamics.n_actions
+        kernel = dynamics.kernel(step_batch, *arguments)
+        if pays_to_remember(dynamics, self.num_envs):
+            kernel = self._remembering = Remembering(dynamics, kernel, *arguments)
+        self._kernel = kernel, *model, dynamics.n_actions
 
     def _restart(
         self, chosen: Flags, states: State | None = None

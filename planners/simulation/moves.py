@@ -22,22 +22,20 @@ from qenvs.compiled.kernels import (
     event_rate,
     unpack,
 )
+from qenvs.compiled.numbering import UNKNOWN, Numbering, add, new_numbering, room, slot_of
 from qenvs.description import Floats, Parameters, State
 
 TIGHT = True  # see qenvs/compiled/tight.py
 _LEAST_STEPS = 2**22  # a shorter run would not repay compiling
 _STEPS_PER_NUMBER, _MOST_NUMBERS = 2, 2**22  # that are remembered
 _MOST_EVENTS = 32  # a look-up tries them all
-_UNKNOWN = -1
 
 
 class Moves(NamedTuple):
     """By decision state and event. The last event is the tick without one."""
 
-    filled: State  # the number of states so far
-    slots: State  # a hash table of their numbers
-    decisions: State  # by state alone, as are the next three
-    options: State
+    decisions: Numbering
+    options: State  # by state alone, as are the next two
     posts: State
     lumps: Floats  # of the action
     openings: Floats  # by event alone: the uniform at which its clock's slice starts
@@ -60,17 +58,17 @@ class ListedPaths(Paths):
         layout, events = self.dynamics.layout, len(self.dynamics.events)
         components, choices = self.states.shape[1], len(self.dynamics.actions)
         numbers = min(steps // _STEPS_PER_NUMBER, _MOST_NUMBERS)
-        most = numbers // (3 * events + 2 * components + choices) + 1
+        most = numbers // (3 * events + 2 * components + choices) + 2
         openings = np.repeat(layout.edges[:-1], np.diff(layout.first_event)) / layout.rate
         self._moves: Moves | None = Moves(
-            np.zeros(1, np.int64),
-            np.full(1 << (2 * most).bit_length(), _UNKNOWN),
-            *(np.empty((most, width), np.int64) for width in (components, choices, components)),
-            np.empty(most),  # type: ignore[call-arg]
+            new_numbering(most, components),
+            np.empty((most, choices), np.int64),
+            np.empty((most, components), np.int64),
+            np.empty(most),
             np.append(openings, 0.0),
             np.empty((most, events)),
             np.empty((most, events + 1)),
-            np.empty((most, events + 1), np.int64),
+            np.zeros((most, events + 1), np.int64),
         )
 
     def _advance(self, uniforms: Floats, draws: Floats, totals: Totals, samples: Samples) -> None:
@@ -112,10 +110,10 @@ def _walk(
         levels, occupied, events = totals.levels[path], totals.occupied[path], totals.events[path]
         place, total, full = _place_of(p, layout, data, states[path], work, moves), 0.0, 0
         for tick in range(uniforms.shape[1]):
-            if place == _UNKNOWN:
+            if place == UNKNOWN:
                 return False
             if samples.places[tick] >= 0:
-                copy_into(moves.decisions[place], samples.states[path, samples.places[tick]])
+                copy_into(moves.decisions.states[place], samples.states[path, samples.places[tick]])
                 copy_into(moves.options[place], samples.actions[path, samples.places[tick]])
             uniform, is_full, event = uniforms[path, tick], False, 0
             for earlier in range(none):
@@ -126,7 +124,7 @@ def _walk(
                 levels[component] += level
                 occupied[component] += level > 0
                 is_full |= level >= work.limits[component]
-            if moves.successors[place, event] == _UNKNOWN:
+            if moves.successors[place, event] == UNKNOWN:
                 state, happening = states[path], NO_EVENT if event == none else event
                 copy_into(moves.posts[place], state)
                 running, more = cost(p, state), end_tick(p, layout, state, happening)
@@ -136,9 +134,9 @@ def _walk(
             total, full = total + moves.costs[place, event], full + is_full
             place = moves.successors[place, event]
             events[event] += 1
-        if place == _UNKNOWN:
+        if place == UNKNOWN:
             return False
-        copy_into(moves.decisions[place], states[path])
+        copy_into(moves.decisions.states[place], states[path])
         for component in range(len(levels)):
             total += work.holding_costs[component] * levels[component]
         totals.costs[path], totals.full[path] = total, full
@@ -149,23 +147,12 @@ def _place_of(
     p: Parameters, layout: Layout, data: Any, state: State, work: Work, moves: Moves
 ) -> int:
     """Return a state's number. A new one is added, if there is room."""
-    key, last = 0, len(moves.slots) - 1
-    for component in range(len(state)):
-        key = (key + state[component]) * -0x61C8864680B583EB
-    slot = key >> 32 & last
-    while moves.slots[slot] != _UNKNOWN:
-        is_same = True
-        for component in range(len(state)):
-            is_same &= moves.decisions[moves.slots[slot], component] == state[component]
-        if is_same:
-            return moves.slots[slot]
-        slot = (slot + 1) & last
-    place = moves.filled[0]
-    if place == len(moves.decisions):
-        return _UNKNOWN
-    moves.slots[slot], moves.filled[0] = place, place + 1
+    slot = slot_of(moves.decisions, state)
+    if moves.decisions.slots[slot] != UNKNOWN or room(moves.decisions) == 0:
+        return int(np.int64(moves.decisions.slots[slot]))
+    add(moves.decisions, slot, state)
+    place = moves.decisions.latest[0]
     post = moves.posts[place]
-    copy_into(state, moves.decisions[place])
     copy_into(state, post)
     choose(p, layout, data, 0, state, work.row)
     draw_options(layout, work.row, work.holding_costs[:0], work.options)
@@ -177,6 +164,4 @@ def _place_of(
         for event in range(layout.first_event[clock], layout.first_event[clock + 1]):
             point += event_rate(p, layout, post, event)
             moves.ends[place, event] = point / layout.rate
-    for event in range(moves.successors.shape[1]):
-        moves.successors[place, event] = _UNKNOWN
     return place

@@ -65,7 +65,7 @@ def step_batch(
     `options` is flat, with one row after the other.
     """
     p, states, choices = unpack(*values), batch.states, len(layout.first_action) - 1
-    refused = _first_refused(layout, options)
+    refused = first_refused(layout, options)
     if refused >= 0:
         return refused
     for row in range(len(states)):
@@ -89,7 +89,7 @@ def step_batch(
     return -1
 
 
-def _first_refused(layout: Layout, options: State) -> int:
+def first_refused(layout: Layout, options: State) -> int:
     choices, least, greatest = len(layout.first_action) - 1, 0, 0
     for place in range(len(options)):
         least, greatest = min(least, options[place]), max(greatest, options[place])
