@@ -18,7 +18,7 @@ from qenvs.description import Floats, State
 
 TIGHT = True  # see qenvs/compiled/tight.py
 RUN_BITS, RUN_END = 4, 15  # `relax` wakes states in runs of 16
-_MOST_RELAXATIONS, _MOST_WORK = 30, 4.0  # the latter in relaxations of all states
+_MOST_RELAXATIONS = 30
 _OVERHEAD = 0.03  # of a relaxation that wakes no state
 
 
@@ -41,10 +41,11 @@ class Bellman(ABC):
         blocks: In which threads can work on the states, whatever the picks.
         is_warm: Whether the values come from a solution that is probably near this one.
         narrowing: The share of their distance to which the bounds must still shrink, if known.
+        most_work: What `relax` may spend, in relaxations of all states.
     """
 
     blocks: Blocks
-    is_warm, narrowing = False, 0.0
+    is_warm, narrowing, most_work = False, 0.0, 4.0
 
     def __init__(self, tables: Tables, keys: State, costs: Floats, discount: float) -> None:
         self.tables, self.costs, self.grid = tables, costs, tables.grid(keys)
@@ -76,7 +77,7 @@ class Bellman(ABC):
         work = 0.0
         for sweep in range(_MOST_RELAXATIONS):
             share = np.count_nonzero(awake >= sweep) / len(awake)
-            if share == 0 or work + share > _MOST_WORK:
+            if share == 0 or work + share > self.most_work:
                 return
             self._relax(gains, notable, awake, sweep, self.values)
             work += share + _OVERHEAD

@@ -20,6 +20,8 @@ TIGHT = True  # see qenvs/compiled/tight.py
 class OnDecisions(Bellman):
     """A row of its chain has room for any option's events, so a new pick changes that row alone."""
 
+    most_work = 2.1  # a relaxation goes through every option's events, and so is dear
+
     def __init__(self, tables: Tables, costs: Floats, discount: float = 1.0) -> None:
         super().__init__(tables, tables.decision_keys, costs, discount)
         first = np.zeros(len(self.picks) + 1, np.uint32)

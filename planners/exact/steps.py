@@ -26,6 +26,7 @@ def take_step(
     """
     chain, discount, values = bellman.chain(), bellman.discount, bellman.values
     decay = (shift + bellman.leak) / discount  # the equation is divided by the discount
+    # An earlier policy's levels would cost more in cycles than new ones cost to build.
     solver = Solver(chain, bellman.blocks, decay, bellman.grid, failures)
     # A constant in the residuals adds a huge constant to the step, and nothing else. So a typical
     # residual, the median of about a thousand, is taken out.
