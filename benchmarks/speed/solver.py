@@ -29,6 +29,7 @@ INSTANCES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 ROUTING = "ParallelRouting", {"instance": "three-queues", "capacity": 100}
 HEAVY = "NetworkScheduling", _BH
+STORMS_SECONDS = 30  # at least, on each instance
 
 
 def make(family: str, keywords: dict[str, Any]) -> qenvs.Model:
@@ -53,7 +54,10 @@ def against_storm() -> None:
         model = make(*instance)
         best, process = solve_afresh(model), peers.textbook_form(model)
         solve = functools.partial(solve_afresh, model)
-        turns = [(*median_times(solve), peer_seconds("Storm", process, best)) for _ in range(3)]
+        turns: list[tuple[float, ...]] = []
+        # A short turn can fall wholly within a slow spell of the machine, so it takes more of them.
+        while len(turns) < 3 or sum(theirs for _, theirs in turns) < STORMS_SECONDS:
+            turns.append((*median_times(solve), peer_seconds("Storm", process, best)))
         ours, theirs = map(statistics.median, zip(*turns, strict=True))
         times = f"{ours:.2g}", f"{theirs:.3g}", f"{theirs / ours:.0f}x"
         row(name, f"{best.n_states:,}", f"{best.cost:.5f}", *times)
