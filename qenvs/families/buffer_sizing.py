@@ -197,11 +197,12 @@ class BufferSizing(Model):
     @staticmethod
     def act(p: Parameters, state: State, action: int) -> float:
         state[p.deciding] = 0
-        resizes, buffer = action != KEEP, max(action - 1, 0) >> 1
-        state[p.size + buffer] += (2 * (action & 1) - 1) * resizes
-        if resizes & (state[p.blocked + buffer] == 1):
-            _pull(p, state, buffer)
-        return p.resize_cost * resizes
+        if action == KEEP:
+            return 0.0
+        buffer = (action - 1) >> 1
+        state[p.size + buffer] += 2 * (action & 1) - 1
+        _pull(p, state, buffer)
+        return p.resize_cost
 
     def why_unreachable(self, state: State) -> str | None:
         count = len(self.service_rates) - 1
@@ -255,11 +256,11 @@ class BufferSizing(Model):
 
 def _pull(p: Parameters, state: State, buffer: int) -> None:
     """Move a finished job into `buffer` if it fits; the room that this frees passes upstream."""
-    goes_on = True
-    while goes_on:
-        moves = (state[p.blocked + buffer] == 1) & (state[buffer] < state[p.size + buffer])
-        state[p.blocked + buffer] -= moves
-        state[buffer] += moves
-        state[buffer - 1 if buffer else p.queue] -= moves & ((buffer > 0) | (p.arrival_rate > 0))
+    while state[p.blocked + buffer] == 1 and state[buffer] < state[p.size + buffer]:
+        state[p.blocked + buffer] = 0
+        state[buffer] += 1
+        if buffer == 0:
+            state[p.queue] -= p.arrival_rate > 0
+            break
         buffer -= 1
-        goes_on = moves & (buffer >= 0) & (state[p.blocked + buffer] == 1)
+        state[buffer] -= 1
