@@ -13,6 +13,8 @@ from .description import (
     Tag as Tag,
     label as label,
 )
+from .diagram import Diagram as Diagram, Place as Place, Route as Route
+from .drawing.picture import Drawing as Drawing, draw as draw
 from .env import QueueingEnv as QueueingEnv
 from .errors import InputError as InputError
 from .families.buffer_sizing import BufferSizing as BufferSizing

@@ -199,10 +199,16 @@ class Averages:
 
 @dataclass(frozen=True)
 class Station:
-    """One row of a rendered frame: jobs that wait, and servers of which `busy` work."""
+    """One place in a rendered frame: jobs that wait, and servers of which `busy` work."""
 
     name: str
     waiting: int = 0
     busy: int = 0
     servers: int = 0
     note: str = ""
+
+    def in_words(self) -> str:
+        """Return all but the name."""
+        parts = [f"{self.busy}/{self.servers} busy"] if self.servers else []
+        parts += [f"{self.waiting} waiting"] if self.waiting else []
+        return ", ".join([*parts, self.note] if self.note else parts)

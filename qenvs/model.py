@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from qenvs.compiled.dynamics import FUNCTIONS, Dynamics
-from qenvs.compiled.snapshot import Snapshot
+from qenvs.compiled.snapshot import Snapshot, is_ours
 from qenvs.description import (
     Averages,
     Calls,
@@ -25,7 +25,8 @@ from qenvs.description import (
     Station,
     Tag,
 )
-from qenvs.errors import InputError, unknown_name
+from qenvs.diagram import Diagram
+from qenvs.errors import InputError, shorten, unknown_name
 from qenvs.keywords import PositiveRate, explain, frozen, plain
 from qenvs.modulation import Modulation
 
@@ -152,7 +153,7 @@ class Model(BaseModel):
         return None
 
     def stations(self, state: State) -> list[Station]:
-        """Return the rows that render a state."""
+        """Return a state as rows: the lines of a text frame, and what an image's places hold."""
         dynamics = self.dynamics
         shown = dynamics.components[: dynamics.observed - (dynamics.layout.period >= 0)]
         return [
@@ -161,6 +162,17 @@ class Model(BaseModel):
             else Station(component.name, waiting=int(state[index]))
             for index, component in enumerate(shown)
         ]
+
+    def diagram(self) -> Diagram:
+        """Return the places and routes to draw. By default they are traced from the dynamics."""
+        from qenvs.drawing.tracing import trace  # it builds on this module
+
+        return trace(self)
+
+    def _repr_svg_(self) -> str:
+        from qenvs.drawing.picture import draw
+
+        return draw(self).svg()
 
     @property
     def dynamics(self) -> Dynamics:
@@ -230,6 +242,22 @@ def calls_of(model: Model) -> Calls | None:
     return model._calls()
 
 
+def diagram_of(model: Model) -> Diagram:
+    """Return what to draw. A family's own diagram does not fit a subclass with other dynamics."""
+    cls = type(model)
+    is_changed = not all(
+        is_ours(getattr(cls, name)) for name in ("describe", "rate", "fire", "act")
+    )
+    found = Model.diagram(model) if is_changed and is_ours(cls.diagram) else model.diagram()
+    if not isinstance(found, Diagram):
+        raise InputError(f"{cls.__name__}.diagram() gave {shorten(found)}. Return a qenvs.Diagram.")
+    if modulation := getattr(model, "modulation", None):
+        factors = np.hstack(modulation.factors)
+        note = f"The period multiplies the arrival rates by {min(factors):g} to {max(factors):g}."
+        return replace(found, notes=[*found.notes, note])
+    return found
+
+
 def performance_of(model: Model, averages: Averages) -> Performance:
     """Return a model's `performance`, which like its other functions is not shown the period."""
     hide = model.dynamics.without_period
@@ -251,6 +279,7 @@ class _Built:
         is_own = not (self.dynamics.is_built_in and cls.__module__.startswith("qenvs."))
         self.code = Snapshot(cls, self._keywords) if is_own else Snapshot()
         self._text: str | None = None
+        self.frames: Any = None  # the background of rendered images, once there is one
 
     def is_current(self, model: Model) -> bool:
         is_same_code = not self.code.can_change or self.code.is_current()

@@ -1,9 +1,6 @@
-"""A state as text or as an image: one row per station, with its servers and its queue."""
+"""A state as text, with one row per station, or as an image in the model's drawing."""
 
 from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
 
 from qenvs.description import State, Station
 from qenvs.errors import unknown_name
@@ -11,8 +8,6 @@ from qenvs.model import Model
 
 RENDER_MODES = ["ansi", "rgb_array"]
 _MOST_SERVERS, _MOST_WAITING = 10, 24  # drawn; the numbers beside them are exact
-_ROW, _CELL, _WIDTH = 32, 14, 896
-_INK, _BUSY, _WAITING = "#222222", "#0072b2", "#e69f00"
 
 
 def check_render_mode(mode: str | None) -> str | None:
@@ -26,19 +21,19 @@ def render(model: Model, state: State, mode: str | None) -> Any:
     """Return one frame."""
     if mode is None:
         return None
+    own = model.dynamics.without_period(state)
     try:
-        stations = model.stations(model.dynamics.without_period(state))
+        stations = model.stations(own)
     except IndexError:  # it reads the period by position
         stations = model.stations(state)
     if (period := model.dynamics.layout.period) >= 0:
         stations.append(Station("period", note=str(state[period])))
-    return _text(stations) if mode == "ansi" else _image(stations)
+    if mode == "ansi":
+        return _text(stations)
+    from qenvs.drawing.picture import frames_of  # few envs render, and all must start quickly
 
-
-def _caption(station: Station) -> str:
-    parts = [f"{station.busy}/{station.servers} busy"] if station.servers else []
-    parts += [f"{station.waiting} waiting"] if station.waiting else []
-    return ", ".join([*parts, station.note] if station.note else parts)
+    # A traced diagram has the components' names, whatever `stations` calls them.
+    return frames_of(model, stations).frame(stations, Model.stations(model, own))
 
 
 def _servers(station: Station) -> list[bool]:
@@ -54,27 +49,5 @@ def _text(stations: list[Station]) -> str:
         servers = "".join("#" if busy else "." for busy in _servers(station))
         queue = "o" * min(station.waiting, _MOST_WAITING)
         picture = f"{servers:<{places}} {queue:<{_MOST_WAITING}}"
-        lines.append(f"{station.name:<{names}}  {picture}  {_caption(station)}".rstrip())
+        lines.append(f"{station.name:<{names}}  {picture}  {station.in_words()}".rstrip())
     return "\n".join(lines) + "\n"
-
-
-def _image(stations: list[Station]) -> NDArray[np.uint8]:
-    from PIL import Image, ImageDraw, ImageFont
-
-    image = Image.new("RGB", (_WIDTH, _ROW * len(stations) + _ROW // 2), "white")
-    pen, font = ImageDraw.Draw(image), ImageFont.load_default(13)
-    places = max(len(_servers(station)) for station in stations)
-
-    def cell(place: float, middle: int) -> tuple[float, ...]:
-        left = 160 + place * _CELL
-        return left, middle - 5, left + 10, middle + 5
-
-    for row, station in enumerate(stations):
-        middle = _ROW * row + 3 * _ROW // 4
-        pen.text((10, middle), station.name, _INK, font, "lm")
-        for place, busy in enumerate(_servers(station)):
-            pen.rectangle(cell(place, middle), _BUSY if busy else "white", _BUSY)
-        for place in range(min(station.waiting, _MOST_WAITING)):
-            pen.ellipse(cell(places + 0.5 + place, middle), _WAITING)
-        pen.text((_WIDTH - 10, middle), _caption(station), _INK, font, "rm")
-    return np.array(image)

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # the runs are v
 POLLING = qenvs.Polling(capacity=8)
 # Parts of a model's description, and envs.
 NO_RESULTS = """Any Clock Component Description Event QueueingEnv QueueingVectorEnv Station
-Tag"""
+Tag Diagram Drawing Place Route"""
 
 
 class Own(planners.Policy):

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from qenvs import Averages, Clock, Component, Description, Event, Model, Station, label
 from qenvs.description import Parameters, Performance, State, Tag
+from qenvs.diagram import Diagram, Place, Route, rate_in_words, room_in_words
 from qenvs.errors import InputError, shorten
 from qenvs.families.parts import shared
 from qenvs.families.parts.shared import ARRIVE, FINISH, OVERFLOW
@@ -241,6 +242,23 @@ class BufferSizing(Model):
         """Return the jobs at each station. An endless supply shows as one."""
         p = self.dynamics.parameters
         return [state[p.queue] if self.arrival_rate else 1, *state[: p.size]]
+
+    def diagram(self) -> Diagram:
+        first, *others = map(rate_in_words, self.service_rates)
+        if self.arrival_rate is None:
+            places, routes = (
+                [Place("station 0", "servers", first)],
+                [Route(None, 0, "endless\nsupply")],
+            )
+        else:
+            places = [Place("station 0", note=f"{first}\n{room_in_words(self.capacity)}")]
+            routes = [shared.arrivals(self.arrival_rate, 0)]
+        sizes = zip(others, self.dynamics.parameters.max_buffer, strict=True)
+        for station, (rate, most) in enumerate(sizes, 1):
+            places.append(Place(f"station {station}", note=f"{rate}\n1 to {most} places"))
+            routes.append(Route(station - 1, station))
+        routes.append(Route(len(others), None))
+        return Diagram(places, routes, ["The agent chooses how many places each buffer has."])
 
     def stations(self, state: State) -> list[Station]:
         count = len(self.service_rates) - 1

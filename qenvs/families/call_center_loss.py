@@ -7,6 +7,7 @@ import numpy as np
 
 from qenvs import Averages, Clock, Description, Event, OpenModel, Station, label
 from qenvs.description import TOTAL, Calls, Parameters, Performance, State, Tag
+from qenvs.diagram import Diagram, Place
 from qenvs.families.parts import agent_groups
 from qenvs.families.parts.agent_groups import Group, Staff, ending_rate, group
 from qenvs.families.parts.call_shares import (
@@ -16,7 +17,7 @@ from qenvs.families.parts.call_shares import (
     part_of,
     shares,
 )
-from qenvs.families.parts.shared import ARRIVE, FINISH
+from qenvs.families.parts.shared import ARRIVE, FINISH, arrivals
 from qenvs.keywords import Cost, Each, ListOf, Name, Rate, spread
 
 TIGHT = True  # see compiled/tight.py
@@ -87,14 +88,14 @@ class CallCenterLoss(OpenModel):
     def describe(self) -> Description:
         staff = self._staff
         rates = spread(self.arrival_rates, staff.skills)
-        arrivals = [
+        streams = [
             Clock(rate, [Event(f"call of {staff.skill_names[skill]}", ARRIVE, skill, arrival=True)])
             for skill, rate in enumerate(rates)
         ]
         nothing = "no call" if "none" in staff.skill_names else "none"
         return Description(
             components=staff.components(label("call", [nothing, *staff.skill_names])),
-            clocks=[*arrivals, *staff.clocks()],
+            clocks=[*streams, *staff.clocks()],
             actions=[*(f"send to {name}" for name in staff.group_names), "refuse"],
             parameters={
                 "arrival_rates": rates,
@@ -169,6 +170,12 @@ class CallCenterLoss(OpenModel):
             LOST: by_skill | {TOTAL: float(lost / offered.sum()) if offered.any() else 0.0},
             **more,
         }
+
+    def diagram(self) -> Diagram:
+        staff, rates = self._staff, self.dynamics.parameters.arrival_rates
+        routes = [arrivals(rate, skill) for skill, rate in enumerate(rates)]
+        places = [Place(name, "choice") for name in staff.skill_names]
+        return staff.diagram(places, routes, ["A call that is sent to no group is lost."])
 
     def stations(self, state: State) -> list[Station]:
         call = state[len(self.groups)]

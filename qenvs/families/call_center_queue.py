@@ -7,6 +7,7 @@ import numpy as np
 
 from qenvs import Averages, Clock, Description, Event, OpenModel, Station, label
 from qenvs.description import Calls, Parameters, Performance, State, Tag
+from qenvs.diagram import Diagram, Place, Route, rate_in_words, room_in_words
 from qenvs.errors import InputError, shorten
 from qenvs.families.parts import agent_groups, call_shares, shared
 from qenvs.families.parts.agent_groups import Group, Staff, ending_rate, group
@@ -258,6 +259,16 @@ class CallCenterQueue(OpenModel):
             in_time, errors = part_of(admitted, fates.in_time), admitted * fates.stderr
             found[call_shares.SERVICE_LEVEL] = shares(names, in_time, offered, errors)
         return found
+
+    def diagram(self) -> Diagram:
+        staff, p = self._staff, self.dynamics.parameters
+        places, routes = [], []
+        for skill, room in enumerate(spread(self.capacity, staff.skills)):
+            places.append(Place(staff.skill_names[skill], "queue", room_in_words(room)))
+            routes.append(shared.arrivals(p.arrival_rates[skill], skill))
+            if patience := p.patience_rates[skill]:
+                routes.append(Route(skill, None, f"hang-ups\n{rate_in_words(patience)} each"))
+        return staff.diagram(places, routes, [])
 
     def stations(self, state: State) -> list[Station]:
         lines = [Station(name, state[skill]) for skill, name in enumerate(self._staff.skill_names)]

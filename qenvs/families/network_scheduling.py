@@ -7,6 +7,7 @@ import numpy as np
 
 from qenvs import Averages, Clock, Component, Description, Event, OpenModel, Station, label
 from qenvs.description import Floats, Parameters, Performance, State, Tag
+from qenvs.diagram import Diagram, Place, Route, rate_in_words, room_in_words
 from qenvs.errors import InputError
 from qenvs.families.parts import shared
 from qenvs.families.parts.network_instances import INSTANCES
@@ -276,6 +277,33 @@ class NetworkScheduling(OpenModel):
             "utilisation": shared.places("server", busy.sum(axis=1)),
             "loss rate": shared.places("class", losses),
         }
+
+    def diagram(self) -> Diagram:
+        p, count = self.dynamics.parameters, len(self.laws)
+        routes = shared.network_routes(p.arrival_rates, self.routes)
+        rooms = [room_in_words(room) for room in spread(self.capacity, count)]
+        speeds = {
+            (server, each): rate_in_words(
+                p.service_rates[server, each] / self.laws[each].mean, self.laws[each].phases
+            )
+            for server, each in p.slots.tolist()
+        }
+        if not p.shares:
+            places = [
+                Place(f"class {each}", note=f"{speed}\n{rooms[each]}", shares=f"server {server}")
+                for (server, each), speed in sorted(speeds.items(), key=lambda slot: slot[0][1])
+            ]
+            return Diagram(places, routes, ["The agent chooses the class that each server serves."])
+        # A class with several servers fits no one frame. Its jobs go on from each of them.
+        places = [Place(f"class {each}", "queue", room) for each, room in enumerate(rooms)]
+        places += [Place(f"server {server}", "servers") for server in range(len(p.service_rates))]
+        drawn = [route for route in routes if route.source is None]
+        for (server, each), speed in speeds.items():
+            drawn.append(Route(each, count + server, speed, is_chosen=True))
+            for route in (route for route in routes if route.source == each):
+                label = f"{route.label} of class {each}".removeprefix(" of ")
+                drawn.append(Route(count + server, route.target, label * bool(self.routes.any())))
+        return Diagram(places, drawn)
 
     def stations(self, state: State) -> list[Station]:
         p = self.dynamics.parameters

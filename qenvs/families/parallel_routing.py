@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from qenvs import Averages, Clock, Description, Event, OpenModel, Station, label
 from qenvs.description import Parameters, Performance, State, Tag
+from qenvs.diagram import Diagram, Place, Route, rate_in_words, room_in_words
 from qenvs.errors import InputError, shorten
 from qenvs.families.parts import shared
 from qenvs.families.parts.phases import (
@@ -203,6 +204,20 @@ class ParallelRouting(OpenModel):
             "utilisation": shared.places("queue", utilisation),
             "loss rate": {"all": averages.flow(OVERFLOW)},
         }
+
+    def diagram(self) -> Diagram:
+        count = len(self.laws)
+        places, routes = [Place("router", "choice")], [shared.arrivals(self.arrival_rate, 0)]
+        sizes = zip(spread(self.servers, count), spread(self.capacity, count), strict=True)
+        for queue, (law, (servers, room)) in enumerate(zip(self.laws, sizes, strict=True)):
+            speed = f"{servers} servers of " * (servers > 1) + rate_in_words(
+                1 / law.mean, law.phases
+            )
+            places.append(
+                Place(f"queue {queue}", note=f"{speed}\n{room_in_words(room)}", servers=servers)
+            )
+            routes += [Route(0, queue + 1, is_chosen=True), Route(queue + 1, None)]
+        return Diagram(places, routes)
 
     def stations(self, state: State) -> list[Station]:
         p = self.dynamics.parameters

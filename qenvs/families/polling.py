@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 from qenvs import Averages, Clock, Description, Event, OpenModel, Station, label
 from qenvs.description import Parameters, Performance, State, Tag
+from qenvs.diagram import Diagram, Place, Route, rate_in_words, room_in_words
 from qenvs.families.parts import shared
 from qenvs.families.parts.shared import ARRIVE, END_SWITCH, FINISH, OVERFLOW, stream_rate
 from qenvs.keywords import (
@@ -162,6 +163,17 @@ class Polling(OpenModel):
             "utilisation": {"server": float(sum(busy))},
             "loss rate": shared.places("queue", losses),
         }
+
+    def diagram(self) -> Diagram:
+        p = self.dynamics.parameters
+        places, routes = [], []
+        for queue, room in enumerate(spread(self.capacity, p.position)):
+            note = f"{rate_in_words(p.service_rates[queue])}\n{room_in_words(room)}"
+            if switching := p.switchover_rates[queue]:
+                note += f"\nswitch-over time {1 / switching:.4g}"
+            places.append(Place(f"queue {queue}", note=note, shares="one server"))
+            routes += [shared.arrivals(p.arrival_rates[queue], queue), Route(queue, None)]
+        return Diagram(places, routes, ["The agent chooses the queue that the server attends."])
 
     def stations(self, state: State) -> list[Station]:
         p = self.dynamics.parameters

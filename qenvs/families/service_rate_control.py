@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, model_validator
 
 from qenvs import Averages, Clock, Component, Description, Event, OpenModel, Station
 from qenvs.description import Floats, Parameters, Performance, State, Tag
+from qenvs.diagram import Diagram, Place, rate_in_words, room_in_words
 from qenvs.errors import InputError, shorten
 from qenvs.families.parts import shared
 from qenvs.families.parts.shared import (
@@ -316,6 +317,20 @@ class ServiceRateControl(OpenModel):
             losses = [sum(averages.flow(kind, target=k) for kind in kinds) for k in stations]
             measures["loss rate"] = shared.places("station", losses)
         return measures
+
+    def diagram(self) -> Diagram:
+        places, notes = [], ["The agent chooses each server's rate."]
+        rooms = spread(self.capacity, len(self.levels))
+        for station, (levels, room) in enumerate(zip(self.levels, rooms, strict=True)):
+            *slower, fastest = (f"{rate:.4g}" for rate in sorted(set(levels)))
+            note = f"rate {', '.join(slower)} or {fastest}" if slower else rate_in_words(levels[0])
+            if len(slower) > 5:
+                note = f"{len(slower) + 1} rates, {slower[0]} to {fastest}"
+            note += "" if self.customers else f"\n{room_in_words(room)}"
+            places.append(Place(f"station {station}", note=note))
+        notes += [f"Customers in the network: {self.customers}."] * bool(self.customers)
+        routes = shared.network_routes(self.dynamics.parameters.arrival_rates, self.routes)
+        return Diagram(places, routes, notes)
 
     def stations(self, state: State) -> list[Station]:
         return [

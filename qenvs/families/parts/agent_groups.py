@@ -21,6 +21,7 @@ from qenvs.description import (
     Station,
     Tag,
 )
+from qenvs.diagram import Diagram, Place, Route, rate_in_words
 from qenvs.errors import InputError, shorten
 from qenvs.families.parts.shared import FINISH, ratios, why_unfed
 from qenvs.keywords import (
@@ -209,6 +210,21 @@ class Staff:
             "throughput": dict(zip(self.group_names, throughputs, strict=True)),
             "utilisation": dict(zip(self.group_names, utilisation, strict=True)),
         }
+
+    def diagram(self, skills: list[Place], routes: list[Route], notes: list[str]) -> Diagram:
+        """Return a centre's diagram, given a place for each skill, and their own routes."""
+        places, routes = [*skills], [*routes]
+        for index, (name, each) in enumerate(zip(self.group_names, self.groups, strict=True)):
+            rates = [rate_in_words(self.rates[skill, index]) for skill in each.skills]
+            note = f"{each.agents} agent{'s' * (each.agents != 1)}"
+            note += f" of {rates[0]}" * (not each.counts_by_skill)
+            for skill, rate in zip(each.skills, rates, strict=True):
+                routes.append(
+                    Route(skill, len(places), rate * each.counts_by_skill, is_chosen=True)
+                )
+            routes.append(Route(len(places), None))
+            places.append(Place(name, "servers", note, each.agents))
+        return Diagram(places, routes, notes)
 
     def stations(self, state: State) -> list[Station]:
         """Return one row per group."""

@@ -6,7 +6,8 @@ from typing import Any
 
 from qenvs import Averages, Clock, Component, Event
 from qenvs.description import Floats, Parameters, Performance, State, Tag
-from qenvs.keywords import spread
+from qenvs.diagram import Route, rate_in_words
+from qenvs.keywords import exit_probabilities, spread
 
 TIGHT = True  # see compiled/tight.py
 # Event kinds. An arrival at a full queue is an event of its own, so that losses can be counted.
@@ -31,6 +32,22 @@ def arrival_clock(rate: float, stream: int, where: str = "") -> Clock:
             Event(f"lost arrival{where}", OVERFLOW, stream, stream, arrival=True),
         ],
     )
+
+
+def arrivals(rate: float, place: int) -> Route:
+    """Return the arrow of an arrival stream."""
+    return Route(None, place, f"arrivals\n{rate_in_words(rate)}")
+
+
+def network_routes(arrival_rates: Floats, routing: Floats) -> list[Route]:
+    """Return a network's arrows. Those of a place with several ways on have their chances."""
+    routes = [arrivals(rate, place) for place, rate in enumerate(arrival_rates) if rate]
+    for source, leaving in enumerate(exit_probabilities(routing)):
+        for target, chance in [*enumerate(routing[source].tolist()), (None, leaving)]:
+            if chance:
+                label = f"{100 * chance:.4g}%"
+                routes.append(Route(source, target, "" if label == "100%" else label))
+    return routes
 
 
 def stream_rate(p: Parameters, state: State, event: Tag) -> float:
