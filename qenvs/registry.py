@@ -45,6 +45,12 @@ def env_ids() -> list[str]:
     return [name for name, spec in gym.registry.items() if spec.entry_point == _ENTRY_POINT]
 
 
+def is_built_in(env_id: str) -> bool:
+    """Return whether an id is one of our families', so that loading it runs no other code."""
+    model = gym.spec(env_id).kwargs["model"] if env_id in env_ids() else None
+    return isinstance(model, str) and model.startswith("qenvs.families.")
+
+
 def model_class(env_id: str) -> type[Model]:
     """Return the class behind an id. Its `instances` are the named instances."""
     if env_id not in env_ids():

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import ConfigDict, TypeAdapter, ValidationError, with_config
 
 from planners.exact.units import Criterion
+from qenvs.diagram import Diagram
 from qenvs.errors import InputError, shorten
 from qstudy.files import read_text
 from qstudy.messages import counted, percent
@@ -242,6 +243,7 @@ class Reference:
         bound_method: What proves that.
         truncation: The finding of the truncation check, if it was asked for.
         settled: Whether the optimum settled in it.
+        diagram: That of a user's model, whose code the report does not run.
     """
 
     method: Literal["exact", "simulated"]
@@ -252,6 +254,7 @@ class Reference:
     bound_method: str | None = None
     truncation: str | None = None
     settled: bool | None = None
+    diagram: Diagram | None = None
 
     def __repr__(self) -> str:
         states = f", {counted(self.n_states, 'state')}" if self.n_states else ""

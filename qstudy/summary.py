@@ -11,7 +11,7 @@ from planners.errors import OVERFLOW_WARNING
 from planners.estimates import mean_of
 from planners.exact.units import UNITS
 from qstudy.messages import counted, percent
-from qstudy.results import ProblemResults, Run, Score, with_infinity
+from qstudy.results import OPTIMAL, ProblemResults, Run, Score, with_infinity
 
 AT_CAPACITY = 0.01  # a policy that leaves a queue full this often is living off the limit
 _CONFIDENCE = 0.95
@@ -165,25 +165,29 @@ def _row(problem: ProblemResults, runs: list[Run]) -> Row:
 
 def cautions(problem: ProblemResults) -> list[str]:
     """Return what a reader must know before trusting a problem's figures."""
-    found = [
-        f"{run.policy}{'' if run.seed is None else f', seed {run.seed},'} failed and is left out. "
-        f"{run.error}"
-        for run in problem.runs
-        if run.error
-    ]
+    return [text for _, text in cautions_by_policy(problem)]
+
+
+def cautions_by_policy(problem: ProblemResults) -> list[tuple[str | None, str]]:
+    """Return each caution with the policy whose figures it concerns, if there is one."""
+    found: list[tuple[str | None, str]] = []
+    for run in (run for run in problem.runs if run.error):
+        who = run.policy if run.seed is None else f"{run.policy}, seed {run.seed},"
+        found.append((run.policy, f"{who} failed and is left out. {run.error}"))
     if problem.reference and problem.reference.settled is False:
-        found.append(f"Truncation check: {problem.reference.truncation}")
+        found.append((OPTIMAL, f"Truncation check: {problem.reference.truncation}"))
     optimal = [run.score for run in problem.runs if run.kind == "optimal" and run.score]
     usual = optimal[0].overflow_probability if optimal else 0.0
     for row in summarise(problem):
-        scores = [run.score for run in row.runs if run.score]
+        scores, own = [run.score for run in row.runs if run.score], []
         for warning in dict.fromkeys(each for score in scores for each in score.warnings):
             count = sum(warning in score.warnings for score in scores)
-            found.append(f"{_who(row, count)}: {warning}")
-        found += _overspending(row)
+            own.append(f"{_who(row, count)}: {warning}")
+        own += _overspending(row)
         if not problem.keywords.get("overflow_cost"):  # a limit that is charged for is meant
-            found += _overflow(row, [each for each in scores if not each.trapped], usual)
-    return found + omissions(problem)
+            own += _overflow(row, [each for each in scores if not each.trapped], usual)
+        found += [(row.policy, text) for text in own]
+    return found + [(None, text) for text in omissions(problem)]
 
 
 def omissions(problem: ProblemResults) -> list[str]:

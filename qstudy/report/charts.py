@@ -5,24 +5,25 @@ import math
 import textwrap
 import warnings
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from statistics import median
 from typing import Any
 
 import matplotlib.style
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullLocator
 
+from qenvs.drawing.shapes import fitted, text_width
 from qstudy.messages import percent
 from qstudy.report.colours import GREY, INK, colour
-from qstudy.report.tables import signed
-from qstudy.summary import Row, Spread, unit_of
+from qstudy.report.tables import WARNED, signed
+from qstudy.results import ProblemResults
+from qstudy.summary import Row, Spread, cautions_by_policy, unit_of
 
-_WIDTH = 5.4  # inches: a column of a paper, and still legible on a phone
+WIDTH = 5.4  # inches: a column of a paper, and still legible on a phone
 _LINEAR_BELOW = 1e-3  # the gap axis is logarithmic, but must show 0 too
 _METADATA: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 _STYLE = {
@@ -64,7 +65,7 @@ def chart_files(figure: Figure) -> dict[str, bytes]:
 
 def canvas(height: float) -> tuple[Figure, Axes]:
     """Return an empty chart."""
-    figure = Figure((_WIDTH, height), layout="constrained")
+    figure = Figure((WIDTH, height), layout="constrained")
     return figure, figure.add_subplot()
 
 
@@ -100,7 +101,8 @@ def ends(spread: Spread) -> tuple[float, float]:
     return low, high if math.isfinite(high) else spread.value
 
 
-def _mark(axes: Axes, spread: Spread, place: float, shade: str) -> None:
+def mark(axes: Axes, spread: Spread, place: float, shade: str) -> None:
+    """Draw a value as a dot, on the bar of its interval."""
     axes.plot(ends(spread), [place, place], color=shade, lw=2, alpha=0.55)
     axes.plot(spread.value, place, "o", color=shade, ms=6, mec="white", mew=0.6)
 
@@ -124,7 +126,7 @@ def marks_chart(marks: list[tuple[str, Spread, str]], colours: Colours) -> tuple
     """Return a chart with a line for each label: a dot, its interval and some text."""
     figure, axes = canvas(0.75 + 0.32 * len(marks))
     for place, (label, spread, text) in enumerate(marks):
-        _mark(axes, spread, place, colours.get(label, GREY))
+        mark(axes, spread, place, colours.get(label, GREY))
         offset: Any = {"xytext": (7, 0), "textcoords": "offset points", "va": "center"}
         beside = max(ends(spread)[1], 0)  # or the line at 0 would run through the text
         axes.annotate(text, (beside, place), fontsize=8.5, color=INK, **offset)
@@ -134,7 +136,14 @@ def marks_chart(marks: list[tuple[str, Spread, str]], colours: Colours) -> tuple
     return figure, axes
 
 
-def gap_chart(rows: list[Row], colours: Colours) -> Figure | None:
+def warned_of(problem: ProblemResults) -> set[str | None]:
+    """Return the policies whose figures have a warning."""
+    return {policy for policy, _ in cautions_by_policy(problem)}
+
+
+def gap_chart(
+    rows: list[Row], colours: Colours, warned: Container[str | None] = ()
+) -> Figure | None:
     """Return one problem's gaps, or its simulated costs against the yardstick's."""
     exact = any(row.gap for row in rows)
     marks = [(row, row.gap if exact else row.difference) for row in rows]
@@ -144,7 +153,9 @@ def gap_chart(rows: list[Row], colours: Colours) -> Figure | None:
         return None
     unit = unit_of(rows[0].score)
     in_words = percent if exact else signed
-    figure, axes = marks_chart([(row.label, x, in_words(x.value)) for row, x in shown], colours)
+    texts = [in_words(x.value) + WARNED * (row.policy in warned) for row, x in shown]
+    named = [(row.label, x, text) for (row, x), text in zip(shown, texts, strict=True)]
+    figure, axes = marks_chart(named, colours)
     if exact:
         gap_scale(axes, "x", [end for _, spread in shown for end in ends(spread)], unit, room=5)
     else:
@@ -154,42 +165,15 @@ def gap_chart(rows: list[Row], colours: Colours) -> Figure | None:
     return figure
 
 
-def overview_chart(problems: dict[str, list[Row]], colours: Colours) -> Figure:
-    """Return the gaps on several solved problems: the learned policies, over the baselines."""
-    used = {row.label for rows in problems.values() for row in rows}
-    colours = {label: shade for label, shade in colours.items() if label in used}
-    most = max(sum(row.label in colours for row in rows) for rows in problems.values())
-    figure, axes = canvas(0.7 + (0.3 + 0.08 * most) * len(problems))
-    for place, rows in enumerate(problems.values()):
-        learned = [row for row in rows if row.label in colours]
-        learned.sort(key=lambda row: list(colours).index(row.label))
-        lanes = place + np.linspace(-0.45, 0.45, len(learned) + 3)[1:-1]
-        for row, lane in zip(learned, lanes, strict=False):
-            _mark(axes, row.gap or Spread(math.nan), lane, colours[row.label])
-        gaps = [row.gap.value for row in rows if row.gap and row.typical.kind == "baseline"]
-        axes.plot(gaps, [lanes[-1]] * len(gaps), "o", color=GREY, ms=4.5)
-        if place % 2 == 0:
-            axes.axhspan(place - 0.5, place + 0.5, color="#f4f5f7", lw=0, zorder=0)
-    units = {name: unit_of(rows[0].score) for name, rows in problems.items()}
-    labels = [_short(name) + (unit and f"\n({unit.strip()})") for name, unit in units.items()]
-    axes.set_yticks(range(len(problems)), labels)
-    axes.set_ylim(len(problems) - 0.5, -0.5)
-    axes.tick_params(axis="y", length=0)
-    spreads = [row.gap for rows in problems.values() for row in rows[1:] if row.gap]
-    gap_scale(axes, "x", [end for spread in spreads for end in ends(spread)], "")
-    _legend(figure, {**colours, "baselines": GREY})
-    return figure
-
-
 def learning_chart(rows: list[Row], colours: Colours) -> Figure | None:
     """Return the agents' exact gaps against steps, with the other policies as lines."""
     learners = [row for row in rows if any(gap < math.inf for _, gap in row.typical.training.curve)]
     if not learners:
         return None
-    figure, axes = canvas(3.1)
-    seen = [gap for row in learners for gap in _curve(axes, row, colours[row.label])]
     others = [r for r in rows if not r.typical.training.curve and r.typical.kind != "optimal"]
     levels = [(row.gap.value, row) for row in others if row.gap and row.gap.value < math.inf]
+    figure, axes = canvas(max(3.1, 0.6 + 0.17 * len(levels)))
+    seen = [gap for row in learners for gap in _curve(axes, row, colours[row.label])]
     gap_scale(axes, "y", seen + [gap for gap, _ in levels], unit_of(rows[0].score))
     axes.set_xlim(left=0)
     axes.set_xlabel("Env steps")
@@ -228,7 +212,7 @@ def _levels(axes: Axes, levels: list[tuple[float, Row]], colours: Colours) -> No
         axes.axhline(gap, color=shade, lw=0.9, ls=(0, (4, 3)), zorder=1)
         height = float(to_axes.transform((0, gap))[1])
         below = min(max(height, below + pitch), 1 - pitch * (len(levels) - 1 - rank))
-        name = row.policy if len(row.policy) <= 22 else row.policy[:21] + "…"
+        name = fitted(row.policy, 110, 8.5)
         link = {"arrowstyle": "-", "color": shade, "lw": 0.6, "relpos": (0, 0.5), "shrinkB": 0}
         style: Any = {"fontsize": 8.5, "color": colours.get(row.label, INK), "va": "center"}
         axes.annotate(name, (1, height), (1.04, below), "axes fraction", arrowprops=link, **style)
@@ -261,8 +245,11 @@ def sweep_chart(keyword: str, points: list[tuple[Any, list[Row]]]) -> Figure | N
         axes.set_ylabel(f"Cost{unit} (estimated where simulated)")
     if not numeric:
         ticks = range(0, len(points), math.ceil(len(points) / 12))
-        labels = [_short(str(points[tick][0])) for tick in ticks]
-        axes.set_xticks(ticks, labels, rotation=30, ha="right")
+        labels = [fitted(str(points[tick][0]), 110, 9.5) for tick in ticks]
+        longest = max(text_width(label, 9.5) for label in labels)
+        is_upright = longest * len(labels) > 220  # points
+        axes.set_xticks(ticks, labels, rotation=90 * is_upright)
+        figure.set_figheight(figure.get_figheight() + is_upright * longest / 72)
     axes.set_xlabel(keyword)
     _legend(figure, colours)
     return figure

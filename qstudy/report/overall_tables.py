@@ -17,8 +17,8 @@ def _table(rows: list[dict[str, str]]) -> Table:
     return Table(headings, cells, frozenset(headings) - _IN_WORDS).without_empty_columns()
 
 
-def _whole_percent(share: float) -> str:
-    """Only all and none may read 100% and 0%."""
+def whole_percent(share: float) -> str:
+    """Return a share in whole percent. Only all and none may read 100% and 0%."""
     return f"{share:.0%}" if share in (0, 1) or 0.005 < share < 0.995 else f"{share:.2%}"
 
 
@@ -54,8 +54,8 @@ def profile_table(overall: Overall) -> Table:
 
     def cell(method: Method, gap: float) -> str:
         share = method.profile[overall.thresholds.index(gap)]
-        ends = _ends(share, _whole_percent)
-        return _whole_percent(share.value) + (ends and f" ({ends})")
+        ends = _ends(share, whole_percent)
+        return whole_percent(share.value) + (ends and f" ({ends})")
 
     return _table(
         [
@@ -75,8 +75,8 @@ def chance_table(overall: Overall) -> Table:
             {
                 "Method": pair.method,
                 "Beats": pair.other,
-                "Chance": _whole_percent(pair.chance.value),
-                "95% interval": _ends(pair.chance, _whole_percent),
+                "Chance": whole_percent(pair.chance.value),
+                "95% interval": _ends(pair.chance, whole_percent),
                 "Problems": _coverage(pair.problems, overall) * is_uneven,
             }
             for pair in overall.pairs

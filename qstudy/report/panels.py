@@ -7,7 +7,9 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
+from qenvs.drawing.shapes import fitted
 from qstudy.messages import percent
 from qstudy.report.colours import NO_REGRET, REGRET, colour
 from qstudy.results import Axis, PolicyMap, View
@@ -16,7 +18,7 @@ from qstudy.summary import Row
 SIDE = 180  # of a panel's plot, in the SVG's units
 # A cell that gets at least this share of the steps is drawn with this opacity.
 FADING = ((1e-3, 1.0), (1e-4, 0.65), (1e-6, 0.38), (0.0, 0.16))
-_REGRET_SHADES = 10
+_REGRET_SHADES, _FONT = 10, 11
 
 
 @dataclass(frozen=True)
@@ -114,20 +116,26 @@ def _regret(view: View, found: PolicyMap, peak: float) -> Panel:
 
 def _panel(title: str, view: View, paths: dict[tuple[str, float], str]) -> Panel:
     y_ticks = {SIDE - place: text for place, text in _ticks(view.y).items()} if view.y else {}
-    y_name = view.y.name if view.y else ""
-    return Panel(title, dict(paths), view.x.name, _ticks(view.x), y_name, y_ticks)
+    x_name, y_name = (fitted(e.name, SIDE, _FONT) if e else "" for e in (view.x, view.y))
+    return Panel(
+        fitted(title, SIDE, _FONT + 2), dict(paths), x_name, _ticks(view.x), y_name, y_ticks
+    )
 
 
 def _ticks(axis: Axis) -> dict[float, str]:
     places = {
         round((cell + 0.5) * SIDE / axis.cells, 1): text for cell, text in ticks(axis).items()
     }
-    return {place: text[:10] for place, text in places.items()}
+    room = min([60, *(far - near - 2 for near, far in pairwise(places))]) if axis.labels else SIDE
+    return {place: fitted(text, room, _FONT) for place, text in places.items()}
 
 
 def ticks(axis: Axis) -> dict[int, str]:
     """Return the labels of a few cells along an axis."""
-    last, step = axis.cells - 1, math.ceil(axis.cells / (4 if axis.labels else 7))
+    last, step = (
+        axis.cells - 1,
+        math.ceil(axis.cells / (4 if axis.labels or axis.cells * axis.width > 999 else 7)),
+    )
     cells = [*(cell for cell in range(0, last, step) if last - cell >= 0.7 * step), last]
     return {
         cell: axis.labels[cell]

@@ -10,6 +10,8 @@ from qstudy.messages import percent
 from qstudy.results import LOWER_BOUND, ProblemResults, Results
 from qstudy.summary import Row, Spread, differing_episode_cost, summarise, unit_of, yardstick
 
+EPISODE_COST = "Episode cost"
+WARNED = " ⚠"  # after a figure that has a warning
 _IN_WORDS = {"Problem", "Policy", "Unit", "Start", "Method"}
 
 
@@ -20,6 +22,15 @@ class Table:
     headings: list[str]
     rows: list[list[str]]
     numeric: frozenset[str] = frozenset()
+
+    def in_parts(self, fixed: int, most: int) -> list["Table"]:
+        """Return tables that all have the first `fixed` columns, and share out the others."""
+        others = len(self.headings) - fixed
+        size = math.ceil(others / math.ceil(others / most)) if others > 0 else 1
+        starts = range(fixed, fixed + max(others, 1), size)
+        lines = [self.headings, *self.rows]
+        parts = ([[*line[:fixed], *line[at : at + size]] for line in lines] for at in starts)
+        return [Table(headings, rows, self.numeric) for headings, *rows in parts]
 
     def without_empty_columns(self) -> "Table":
         """Return the table without the columns that no row fills."""
@@ -93,7 +104,7 @@ def _cells(row: Row, paired_with: str | None, has_unit: bool) -> dict[str, str]:
     return {
         "Policy": row.label,
         "Cost": cost_in_words(row, row.cost.value, 6 if exact else 4),
-        "Episode cost": _episode_cell(row),
+        EPISODE_COST: _episode_cell(row),
         "Unit": UNITS[row.score.criterion] if has_unit else "",
         "95% interval": "" if several else spread,
         "Gap": percent(row.gap.value) if row.gap else "",
@@ -166,7 +177,7 @@ def sweep_table(points: list[ProblemResults]) -> Table:
         lines.append([*map(str, each.point.values()), *(cells.get(name, "") for name in policies)])
         if any(episodes.values()):
             blanks = [""] * (len(each.point) - 1)
-            lines.append([*blanks, "Episode cost", *(episodes.get(name, "") for name in policies)])
+            lines.append([*blanks, EPISODE_COST, *(episodes.get(name, "") for name in policies)])
     return Table([*points[0].point, *policies], lines, frozenset(policies))
 
 

@@ -7,16 +7,21 @@ import platform
 import threading
 import traceback
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+from pydantic import TypeAdapter
 
 import planners
 import qenvs
 from planners import Policy
 from planners.errors import NotApplicableError
 from planners.policies.real import RealEnv
+from qenvs.diagram import Diagram
+from qenvs.model import diagram_of
+from qenvs.registry import is_built_in
 from qstudy.messages import in_words
 from qstudy.results import Reference, Score, Training
 from qstudy.running import learning, scoring
@@ -24,7 +29,7 @@ from qstudy.running.trainers import launch
 from qstudy.running.trainers.recorded import Recorded
 from qstudy.study.code import Code, differs
 from qstudy.study.entries import RATE_OPTIMISERS, Entry
-from qstudy.study.problems import Problem
+from qstudy.study.problems import Problem, System
 from qstudy.study.saved import SavedAgent
 
 _PACKAGES = ("numpy", "scipy", "numba", "gymnasium")
@@ -153,6 +158,7 @@ def execute(task: Task, progress: bool | None = False) -> Outcome:
             model, settings = task.problem.system.model, task.problem.settings
             if task.reference is None:
                 reference, score = scoring.find_reference(model, settings)
+                reference = replace(reference, diagram=_own_diagram(task.problem.system, model))
                 outcome = Outcome(score=score, reference=reference)
             else:
                 outcome = _trained(task, progress)
@@ -167,6 +173,17 @@ def execute(task: Task, progress: bool | None = False) -> Outcome:
     return replace(
         outcome, score=score, versions=outcome.versions or _versions(task), code=OUR_CODE
     )
+
+
+def _own_diagram(system: System, model: qenvs.Model) -> Diagram | None:
+    """A study does not fail for want of a picture."""
+    if is_built_in(str(system.origin)):
+        return None
+    try:
+        return TypeAdapter(Diagram).validate_python(asdict(diagram_of(model)))
+    except Exception as error:
+        warnings.warn(f"The model could not be drawn. {in_words(error)}", stacklevel=1)
+        return None
 
 
 def _judged(task: Task, trained: Outcome, reference: Reference) -> Outcome:

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import math
 import re
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -9,14 +10,19 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
+from result_support import problem
 from scipy.stats import binom
 from study_support import read_csv
 
 import qstudy
-from qenvs import InputError
+from qenvs import Diagram, InputError, Place, Route
 from qstudy.messages import percent
 from qstudy.report import charts, exports, panels
+from qstudy.report.cautions import annotated_summary, annotated_sweep
+from qstudy.report.keywords import keywords_table
+from qstudy.report.overview import overview_charts
 from qstudy.report.tables import Table, summary_table
+from qstudy.results import results_json
 from qstudy.summary import Spread, gap_bound, over_seeds, summarise
 
 # Written by release 0.1.0. Never write it again: later releases must open it as it is.
@@ -82,6 +88,73 @@ def test_an_estimate_has_no_gap_and_an_unstable_policy_no_cost(results):
     assert set(rows["stay"].values()) == {"stay", "unstable", "simulated", ""}
 
 
+def test_a_warning_stands_under_its_row_and_marks_its_figure(results, folder):
+    found = annotated_summary(results.problems[0])
+    under = {found.table.rows[at][0]: " ".join(texts) for at, texts in found.under.items()}
+    assert under.keys() == {"stay", "maskable_ppo (model-aided)"}
+    assert under["stay"].startswith("stay sits at capacity")
+    assert [text.split()[0] for text in found.others] == ["broken"]
+    unbounded = annotated_summary(results.problems[-1])  # whose first row is a bound
+    assert [unbounded.table.rows[at][0] for at in unbounded.under] == ["stay"]
+    chart = (folder / "figures/gaps-polling.svg").read_text("utf-8")
+    assert re.findall(r">([^<]*) ⚠<", chart) == ["883%", "1,856%"]
+
+
+def test_a_sweeps_warning_stands_at_its_point_and_its_policy(results):
+    first, last = results.groups["sweep"]
+    *others, run = last.runs
+    odd = replace(run, score=replace(run.score, warnings=["It is odd."]))
+    parts = annotated_sweep([first, replace(last, runs=[*others, odd])], most_columns=1)
+    [part] = [each for each in parts if each.table.headings[1] == run.policy]
+    assert [row[1].endswith("⚠") for row in part.table.rows] == [False, True]
+    assert part.under == {1: [f"{run.policy}: It is odd."]}
+
+
+def test_every_mark_of_the_summary_chart_has_its_name():
+    gaps = {f"rule_{k}": 0.02 + 0.001 * k for k in range(9)} | {
+        "ppo": [0.01, 0.5],
+        "lost": math.inf,
+    }
+    figures = list(overview_charts([problem(f"p{k}", **gaps) for k in range(6)], {}))
+    assert len(figures) > 1
+    labels = [text.get_text() for figure in figures for text in figure.axes[0].texts]
+    expected = ["rule_0 2.00%", "rule_8 2.80%", "ppo 25.5%", "lost infinite"]
+    assert [labels.count(each) for each in expected] == [6] * 4
+    assert len(labels) == 6 * (1 + len(gaps))
+
+
+def test_keywords_are_a_table_in_words():
+    keywords = {
+        "rates": [1.0] * 50 + [2.5],
+        "groups": [{"skills": [0, 2], "rate": 1 / 3, "name": None}],
+        "modulation": {"factors": [0.5, 2.0], "rates": None},
+        "preemptive": False,
+        "capacity": None,
+        "routing": None,
+    }
+    assert keywords_table(keywords).rows == [
+        ["rates", "1 (50 times), 2.5"],
+        ["groups[0]", "skills: 0, 2; rate: 0.333333"],
+        ["modulation.factors", "0.5, 2"],
+        ["preemptive", "no"],
+        ["capacity", "no limit"],
+    ]
+    rows = keywords_table({"routing": [list(range(100))] * 100}).rows
+    assert (len(rows), rows[-1][1]) == (24, "and 77 more entries")
+    assert rows[0][1].endswith("23, and so on: 100 in all")
+
+
+def test_a_problem_is_drawn_from_its_keywords_or_from_its_stored_diagram(results, folder, tmp_path):
+    assert "rate 6" in (folder / "figures/system-polling.svg").read_text("utf-8")
+    diagram = Diagram([Place("<b>till")], [Route(None, 0, "rate 7")], ["A shop."])
+    own = problem("shop")
+    own = replace(own, env="os:system", reference=replace(own.reference, diagram=diagram))
+    (tmp_path / "results.json").write_bytes(results_json(replace(results, problems=[own])))
+    page = Page(qstudy.write_report(qstudy.load_results(tmp_path), tmp_path / "out"))
+    assert all(each in page.text for each in ("<b>till", "rate 7", "A shop."))
+    assert "b" not in page.tags
+
+
 def test_the_summary_is_the_median_of_the_runs(folder):
     def agent(path):
         return [row for row in read_csv(folder / path) if row["policy"] == "maskable_ppo"]
@@ -106,7 +179,7 @@ def test_names_stay_text(results, tmp_path):
     assert len(list(out.glob("figures/learning-*.svg"))) == 2
     for path in (out / "figures").glob("*.svg"):
         assert re.fullmatch(r"[a-z0-9_-]+", path.stem)
-        assert "<script>x" in "".join(ElementTree.parse(path).getroot().itertext())
+        assert "<script>x" in "".join(ElementTree.parse(path).getroot().itertext()).lower()
 
 
 def test_markdown_and_latex_are_escaped():

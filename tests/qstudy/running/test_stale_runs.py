@@ -214,6 +214,7 @@ def test_no_baseline_is_dropped_silently(compare, tmp_path, picky):
         three, mine = compare(study).problems
         assert "leaves out random. It is for two queues" in cautions(three)[-1]
         assert "leaves out every baseline of Polling. Mine overrides" in cautions(mine)[-1]
+        assert (three.reference.diagram, mine.reference.diagram.places[0].name) == (None, "jobs[0]")
     assert "leaves out random" in (tmp_path / "out" / "report.html").read_text()
 
 
