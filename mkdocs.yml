@@ -3,45 +3,63 @@ theme:
   name: readthedocs
   highlightjs: false
 extra_css: [extra.css]
+exclude_docs: pictures/
 nav:
-  - Tutorial: index.md
-  - Environments:
-      - What they share: envs/index.md
-      - envs/parallel-routing.md
-      - envs/polling.md
-      - envs/call-center-loss.md
-      - envs/call-center-queue.md
-      - envs/service-rate-control.md
-      - envs/buffer-sizing.md
-      - envs/network-scheduling.md
-      - own-model.md
-  - Your data:
-      - call-log.md
-      - service-times.md
-      - files.md
-  - Planners:
-      - planners.md
+  - Try it:
+      - index.md
+      - background.md
+      - glossary.md
+      - envs/index.md
+      - The environments:
+          - envs/parallel-routing.md
+          - envs/polling.md
+          - envs/call-center-loss.md
+          - envs/call-center-queue.md
+          - envs/service-rate-control.md
+          - envs/buffer-sizing.md
+          - envs/network-scheduling.md
+  - Judge my agent:
       - judging.md
       - notebook.md
-      - baselines.md
-      - large-systems.md
-      - value-functions.md
-      - gradients.md
-      - perturbation.md
-  - Agents and studies:
       - agents.md
+      - large-systems.md
+  - Compare methods:
       - studies.md
-      - own-algorithm.md
       - report.md
-      - command.md
-  - Results:
+      - own-algorithm.md
+      - baselines.md
       - agent-results.md
-      - benchmarks.md
-      - errata.md
-  - Reference:
-      - api.md
-      - glossary.md
-      - architecture.md
+      - large-results.md
+  - Use my data:
+      - call-log.md
+      - service-times.md
+      - recorded-paths.md
+  - Write my model:
+      - own-model.md
+  - Look things up:
+      - reference/command.md
+      - reference/envs.md
+      - reference/drawings.md
+      - reference/policies.md
+      - reference/planners.md
+      - reference/simulation.md
+      - reference/training.md
+      - reference/study-file.md
+      - reference/trainers.md
+      - reference/results.md
+      - reference/one-step.md
+      - reference/value-functions.md
+      - reference/gradients.md
+      - reference/perturbation.md
+      - reference/buffer-design.md
+      - reference/files.md
+      - reference/call-log.md
+      - reference/service-times.md
+      - reference/models.md
+      - reference/benchmarks.md
+      - reference/errata.md
+      - reference/api.md
+      - reference/architecture.md
 markdown_extensions:
   - admonition
   - toc:

@@ -14,7 +14,7 @@ def __getattr__(name: str) -> object:
         if missing not in ("torch", "stable_baselines3", "sb3_contrib"):
             raise
         raise ModuleNotFoundError(
-            f"agents.{name} needs {missing}, which is not installed. In your clone of "
-            'queueing-envs, run: pip install ".[agents]"',
+            f"agents.{name} needs {missing}, which is not installed. Run pip install "
+            'stable-baselines3 sb3-contrib, or in a clone: pip install ".[agents]"',
             name=missing,
         ) from None

@@ -67,6 +67,15 @@ def test_the_studies_are_valid(page):
         assert qstudy.load_study("study.toml").outline()
 
 
+def test_every_picture_is_shown_and_every_link_of_the_readme_leads_somewhere():
+    shown = {
+        name for page in PAGES for name in re.findall(r"img/([\w.-]+)\)", page.read_text("utf-8"))
+    }
+    assert shown == {each.name for each in (ROOT / "docs" / "img").iterdir()}
+    links = re.findall(r"\]\(([^)#]+)", PAGES[0].read_text("utf-8"))
+    assert [each for each in links if not (ROOT / each).exists()] == []
+
+
 def test_ci_calls_the_readmes_test_command():
     [command] = [each for each in blocks(PAGES[0], "sh") if "pytest" in each]
     assert command.strip() in (ROOT / ".ci" / "run").read_text()

@@ -20,8 +20,8 @@ class Cluster:
             import distributed
         except ImportError:
             raise InputError(
-                "--scheduler needs Dask, which is not installed. In your clone of queueing-envs, "
-                'run: pip install ".[cluster]"'
+                "--scheduler needs Dask, which is not installed. Run pip install distributed, or "
+                'in a clone: pip install ".[cluster]"'
             ) from None
         logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         try:

@@ -194,8 +194,8 @@ def import_agents() -> Any:
     for needed in ("torch", "stable_baselines3", "sb3_contrib"):
         if importlib.util.find_spec(needed) is None:
             raise InputError(
-                f"Training or loading an agent needs {needed}, which is not installed. In your "
-                'clone of queueing-envs, run: pip install ".[agents]"'
+                f"Training or loading an agent needs {needed}, which is not installed. Run pip "
+                'install stable-baselines3 sb3-contrib, or in a clone: pip install ".[agents]"'
             )
     return _our_agents()
 

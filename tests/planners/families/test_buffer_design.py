@@ -20,7 +20,7 @@ def test_a_line_and_its_mirror_image_have_one_throughput():
     assert forward == pytest.approx(planners.line_throughput([1.5, 0.7, 2, 1], [2, 3, 1]))
 
 
-# Kwon, Park and Chung's Examples 2 and 3, recomputed independently; see docs/errata.md.
+# Kwon, Park and Chung's Examples 2 and 3, recomputed independently; see the errata.
 @pytest.mark.parametrize(
     ("instance", "buffers", "throughput"),
     [("kwon-2", (4, 5, 5), 0.292182), ("kwon-3", (2, 6), 0.314554)],

@@ -80,7 +80,7 @@ def test_table_2_5(row, printed, recomputed):
     assert found == pytest.approx(recomputed, abs=1e-6)
 
 
-# An independent recomputation of equation (2.11) with long queues; docs/errata.md says why the
+# An independent recomputation of equation (2.11) with long queues; the errata say why the
 # printed figures differ.
 @pytest.mark.parametrize(
     ("row", "recomputed"),
