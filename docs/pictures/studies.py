@@ -29,6 +29,7 @@ def draw_quickstart(folder: Path) -> None:
     for axes in loss, own, best:
         axes.set(xlabel="Jobs at queue 0", ylabel="Jobs at queue 1")
     figure.supxlabel("The server is at queue 1. Pale cells are seldom visited.", fontsize=9)
+    figure.set_size_inches(10.6, 3.5)
     figure.savefig(folder / "idea.png", dpi=110)
 
     with sync_playwright() as playwright:

@@ -51,6 +51,8 @@ def draw(folder: Path) -> None:
         figure.supxlabel(
             "Pale cells are seldom visited, and white ones hold no choice.", fontsize=8
         )
+        figure.set_figwidth(min(figure.get_figwidth(), 9.6))  # or a page would shrink its text
+        figure.set_figheight(3.5)
         figure.savefig(folder / f"{page}-policy.png", dpi=110)
     _frame().save(folder / "frame.png")
     qenvs.draw(_standby(folder.parent / "own-model.md")).save(folder / "standby.svg")

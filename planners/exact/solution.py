@@ -85,7 +85,8 @@ class Solution:
         then has the gap 0, and any other an infinite one if the optimum may be 0, or else NaN.
         """
         if not self.is_nearly_zero:
-            return (cost - self.cost) / abs(self.cost)
+            gap = (cost - self.cost) / abs(self.cost)
+            return 0.0 if -1e-9 < gap < 0 else gap  # rounding would print as -0.0%
         lower, upper = self.bounds
         if cost != self.cost:
             warnings.warn(no_gaps(self), OptimumWarning, stacklevel=user_level())

@@ -38,10 +38,10 @@ def fold(diagram: Diagram) -> tuple[Diagram, list[list[int]]]:
             labels[source, target, route.is_chosen].append(route.label)
     routes = []
     for (source, target, is_chosen), texts in labels.items():
-        ends = (sets[end] for end in (source, target) if end is not None)
-        if len(texts) > _MOST_SORTS or any(len(members) > 1 for members in ends):
-            is_each = source is None and len(texts) > 1 and all(texts)
-            texts = [_merged(texts) + " each" * is_each]
+        from_many, to_many = (end is not None and len(sets[end]) > 1 for end in (source, target))
+        if len(texts) > _MOST_SORTS or from_many or to_many:
+            is_each = (source is None or to_many) and len(texts) > 1 and not is_chosen
+            texts = [_merged(texts) + " each" * (is_each and all(texts))]
         routes += [Route(source, target, text, is_chosen) for text in dict.fromkeys(texts)]
     return Diagram(places, routes, diagram.notes), [list(members) for members in sets]
 

@@ -1,5 +1,6 @@
 """Find what a model's events and actions do to its state, on a short seeded walk."""
 
+import warnings
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from qenvs.compiled.dynamics import Dynamics
 from qenvs.compiled.faults import check_branches
 from qenvs.compiled.small_jobs import small_job
 from qenvs.description import Floats, State
+from qenvs.errors import InputError
 
 _PATHS = 4  # of which half fill the queues
 _PATIENCE = 150  # steps without a new move, after which the walk ends
@@ -53,14 +55,20 @@ class Walk:
         self._known: set[tuple[bool, int]] = set()
         self._taken, self._fired = np.zeros(dynamics.n_actions), np.zeros(len(dynamics.events))
         numbers = _PATHS * len(roles) * (len(dynamics.events) + dynamics.n_actions)
-        states, quiet = np.tile(dynamics.start, (_PATHS, 1)), 0
-        with small_job(numbers <= _FEW_NUMBERS):
-            for _ in range(int(min(_MOST_NUMBERS / numbers, 20 * _PATIENCE))):
-                known = len(self._known)
-                states = self._happen(self._act(states))
-                quiet = 0 if len(self._known) > known else quiet + 1
-                if quiet > _PATIENCE:
-                    break
+        try:
+            with small_job(numbers <= _FEW_NUMBERS):
+                self._walk(int(min(_MOST_NUMBERS / numbers, 20 * _PATIENCE)))
+        except (InputError, IndexError) as error:  # an env may run well, and never go there
+            warnings.warn(f"The drawing of {dynamics.name} may lack routes. {error}", stacklevel=1)
+
+    def _walk(self, most_steps: int) -> None:
+        states, quiet = np.tile(self._dynamics.start, (_PATHS, 1)), 0
+        for _ in range(most_steps):
+            known = len(self._known)
+            states = self._happen(self._act(states))
+            quiet = 0 if len(self._known) > known else quiet + 1
+            if quiet > _PATIENCE:
+                return
 
     def _act(self, states: State) -> State:
         dynamics = self._dynamics

@@ -14,7 +14,7 @@ from qenvs.drawing.symbols import CHOSEN, INK, SOFT, Symbol
 
 _MARGIN, _PADDING, _ARROW, _LABEL_WIDTH, _LEAST_WIDTH = 12, 6, 7, 150, 340
 # Beyond these, arrows would be a tangle, and the routes are written out.
-_MOST_PLACES, _MOST_ROUTES, _MOST_BACK, _MOST_WIDTH = 40, 90, 12, 1500
+_MOST_PLACES, _MOST_ROUTES, _MOST_BACK, _MOST_WIDTH = 40, 90, 12, 1700
 _TILES_IN_A_ROW, _MOST_TILES = 6, 150
 
 
@@ -72,7 +72,8 @@ class Sheet:
         boxes = [*blocks, *(link.label for link in links)]
         corners = [(box.left + box.width, box.top + box.height) for box in boxes]
         right, bottom = map(max, zip(*corners, *(p for line in lines for p in line), strict=True))
-        if right > _MOST_WIDTH or sum(link.leads_back for link in links) > _MOST_BACK:
+        widest = _MOST_WIDTH * (1.4 if self._is_live else 1)  # whose symbols are wider
+        if right > widest or sum(link.leads_back for link in links) > _MOST_BACK:
             return False
         self._extent = right, bottom + _PADDING
         for block, name in frames.items():

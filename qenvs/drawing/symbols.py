@@ -12,7 +12,7 @@ _PALE, _BUSY, _WAITING = "#b6bec7", "#009e73", "#e69f00"
 _SLOTS, _SLOT, _SIZE, _OFFSET = 6, 7, 20, 5
 _MOST_SERVERS = 3  # drawn; the note has the number
 _MOST_WIDTH, _FRAME_WIDTH = 180, 170
-_BARS, _FULL_BAR = 30, 10  # their height, and the jobs that fill it
+_BARS, _FULL_BAR = 30, 5  # their height, and the jobs that fill it
 
 
 class Symbol:

@@ -171,3 +171,9 @@ def test_the_truncation_check_settles_on_the_true_mean():
     assert not overloaded.settled
     assert "has not settled" in str(overloaded)
     assert planners.check_truncation("qenvs/CallCenterLoss-v0").settled
+
+
+def test_rounding_does_not_print_as_a_negative_gap():
+    best = planners.solve(qenvs.Polling(capacity=12))
+    assert f"{best.gap(best.cost * (1 - 1e-15)):.1%}" == "0.0%"
+    assert best.gap(0.99 * best.cost) == pytest.approx(-0.01)

@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
+from own_models import mm1
 from PIL import Image
 
 import qenvs
@@ -100,6 +101,14 @@ def test_a_users_model_is_drawn_from_its_description():
     assert model._repr_svg_() == drawing.svg()
 
 
+def test_a_fault_far_from_the_start_warns_and_does_not_stop_a_frame():
+    def rate(p, state, event):
+        return 0.5 if event.kind == 0 else (state[0] > 0) + 9.0 * (state[0] > 20)
+
+    with pytest.warns(UserWarning, match="may lack routes.*max_rate"):
+        assert qenvs.QueueingEnv(mm1(rate=rate)(), "rgb_array").render().ndim == 3
+
+
 def test_tracing_finds_every_route_of_a_wide_system_and_ignores_the_period():
     rush = {"factors": [0.5, 3], "durations": 1}
     model = qenvs.ParallelRouting(arrival_rate=7, service_rates=[1] * 14, modulation=rush)
@@ -157,6 +166,12 @@ def test_a_fold_gives_the_range_of_its_rates():
     assert {"queue 2 to queue 98", "97 side by side", "rate 3 to 99"} <= set(
         texts(qenvs.draw(LARGE["unlike"]))
     )
+
+
+def test_a_route_into_a_fold_says_that_its_figure_is_for_each_place():
+    chances = np.full((20, 20), 0.02)
+    model = qenvs.ServiceRateControl(arrival_rates=1, rate_levels=[1, 2], routing=chances)
+    assert {"rate 1 each", "2% each", "60%"} <= set(texts(qenvs.draw(model)))
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
