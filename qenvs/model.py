@@ -1,7 +1,9 @@
 """The base class of every model, built in or not."""
 
+import inspect
 import itertools
 import json
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -248,14 +250,30 @@ def diagram_of(model: Model) -> Diagram:
     is_changed = not all(
         is_ours(getattr(cls, name)) for name in ("describe", "rate", "fire", "act")
     )
-    found = Model.diagram(model) if is_changed and is_ours(cls.diagram) else model.diagram()
+    # The class is asked, as a model may use the name for a keyword or for a method of its own.
+    found: Any = Model.diagram if is_changed and is_ours(cls.diagram) else cls.diagram
+    if _needs_no_argument(found):
+        found = found(model)
     if not isinstance(found, Diagram):
-        raise InputError(f"{cls.__name__}.diagram() gave {shorten(found)}. Return a qenvs.Diagram.")
+        warnings.warn(
+            f"{cls.__name__}.diagram gives {shorten(found)}, so the model is traced instead. "
+            "To say what to draw, make it a method that returns a qenvs.Diagram.",
+            stacklevel=1,
+        )
+        found = Model.diagram(model)
     if modulation := getattr(model, "modulation", None):
         factors = np.hstack(modulation.factors)
         note = f"The period multiplies the arrival rates by {min(factors):g} to {max(factors):g}."
         return replace(found, notes=[*found.notes, note])
     return found
+
+
+def _needs_no_argument(method: Any) -> bool:
+    try:
+        inspect.signature(method).bind("self")
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def performance_of(model: Model, averages: Averages) -> Performance:

@@ -138,6 +138,23 @@ def test_a_subclass_with_other_rates_does_not_get_the_familys_figures(monkeypatc
     assert qenvs.draw(Dearer()).diagram == qenvs.Polling().diagram()
 
 
+@pytest.mark.parametrize(
+    "other", [property(lambda self: 1), lambda self: "--o", lambda self, path: None]
+)
+def test_a_model_that_uses_the_name_diagram_for_something_else_is_still_drawn(other):
+    with pytest.warns(UserWarning, match="MM1.diagram gives .* qenvs.Diagram"):
+        frame = qenvs.QueueingEnv(mm1(diagram=other)(), "rgb_array").render()
+    np.testing.assert_array_equal(frame, qenvs.QueueingEnv(mm1()(), "rgb_array").render())
+
+
+@pytest.mark.filterwarnings("ignore:Field name")
+def test_a_keyword_named_diagram_does_not_hide_the_drawing():
+    class Filed(qenvs.Polling):
+        diagram: str = "flow.png"
+
+    assert qenvs.draw(Filed()).svg() == qenvs.draw(qenvs.Polling()).svg()
+
+
 @pytest.mark.parametrize("env_id", [each for each in qenvs.env_ids() if each.startswith("qenvs/")])
 def test_every_instance_is_legible_with_its_jobs(env_id):
     for name in qenvs.model_class(env_id).instances:
